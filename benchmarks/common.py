@@ -1,0 +1,75 @@
+"""Timing, operation counts and reporting for the benchmarks."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from spatialest import metrics
+from spatialest.executors import JoblibExecutor
+from spatialest.mra._likelihood import solve
+
+
+def timed(function, *arguments, **options):
+    """Return the seconds taken and the result."""
+    started = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def matmul_rate(n_threads, size=1500):
+    """GFLOP/s of one large matrix product."""
+    matrix = np.ones((size, size))
+    with threadpool_limits(n_threads):
+        return 2 * size**3 / min(timed(np.matmul, matrix, matrix)[0] for _ in range(2)) / 1e9
+
+
+def pass_seconds(model, n_threads):
+    posterior = model._fitted.posterior
+    with JoblibExecutor(n_threads).start() as team:
+        return timed(solve, posterior.forest, posterior.process, team)[0]
+
+
+def node_flops(tree, n_columns, with_leaves=True):
+    """BLAS and LAPACK operations at each node; kernel evaluations are not counted."""
+    f, k = np.diff(tree.shape.bounds).astype(float), tree.shape.stop - tree.shape.start
+    s, regress = f + n_columns, (f + k) ** 3 / 3 + k * f**2
+    leaf = (regress + k**2 * s + k * s**2) * with_leaves
+    knots = regress + 4 * k**2 * s + 3 * k * s**2 + 7 * k**3 / 3
+    return np.where(tree.shape.right < 0, leaf, knots * (k > 0))
+
+
+def pass_flops(model):
+    forest, n_columns = model._fitted.posterior.forest, model._fitted.posterior.process.n_columns
+    below = sum(node_flops(subtree.tree, n_columns).sum() for subtree in forest.subtrees.values())
+    return below + node_flops(forest.top, n_columns, with_leaves=False).sum()
+
+
+def peak_gib():
+    """This process's peak resident memory (Linux)."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def scores(y, distribution):
+    return {
+        "RMSE": np.sqrt(metrics.pmse(y, distribution)),
+        "CRPS": metrics.crps(y, distribution),
+        "interval score": metrics.interval_score(y, distribution),
+        "coverage": metrics.coverage(y, distribution),
+    }
+
+
+def in_new_process(script, *arguments, launcher=(), env=None):
+    """Run a script whose last line of output is JSON, so that its time and memory are its own."""
+    command = [*launcher, sys.executable, script, *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def report(label, figures):
+    shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+    print(f"{label}: {', '.join(shown)}", flush=True)

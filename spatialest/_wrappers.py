@@ -1,0 +1,73 @@
+"""Reach the estimator inside pipelines, searches and target transformers."""
+
+from inspect import signature
+from typing import Any
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
+
+from spatialest._typing import Floats
+from spatialest.distributions import Distribution, Normal, Samples
+
+_N_QUANTILES = 400
+
+
+def _inner(model: Any) -> Any:
+    if isinstance(model, Pipeline):
+        return model[-1]
+    if isinstance(model, TransformedTargetRegressor):
+        return model.regressor_
+    return getattr(model, "best_estimator_", None)
+
+
+def final_estimator(model: Any) -> Any:
+    return model if (inner := _inner(model)) is None else final_estimator(inner)
+
+
+def transforms_input(model: Any) -> bool:
+    """Whether the final estimator may see other columns than ``model`` is given."""
+    if isinstance(model, Pipeline) and any(
+        step not in (None, "passthrough") for _, step in model.steps[:-1]
+    ):
+        return True
+    return (inner := _inner(model)) is not None and transforms_input(inner)
+
+
+def has_uncertainty(model: Any) -> bool:
+    final = final_estimator(model)
+    return (
+        hasattr(final, "predict_distribution")
+        or "return_std" in signature(final.predict).parameters
+    )
+
+
+def predict_distribution(model: Any, X: Any, **options: Any) -> Distribution:
+    """The predictive distribution of any fitted model that has one or returns deviations."""
+    if (inner := _inner(model)) is None:
+        if hasattr(model, "predict_distribution"):
+            return model.predict_distribution(X, **options)
+        return Normal(*model.predict(X, return_std=True, **options))
+    if isinstance(model, Pipeline) and len(model) > 1:
+        X = model[:-1].transform(X)
+    distribution = predict_distribution(inner, X, **options)
+    if isinstance(model, TransformedTargetRegressor):
+        return _untransformed(distribution, model.transformer_)
+    return distribution
+
+
+def _untransformed(distribution: Distribution, transformer: Any) -> Distribution:
+    """Undo a target transform: exactly if it is affine, and else through quantiles."""
+
+    def invert(values: Floats) -> Floats:
+        return np.reshape(transformer.inverse_transform(values.reshape(-1, 1)), values.shape)
+
+    lower, upper = distribution.interval(0.999)
+    probes = np.linspace(lower.min(), upper.max(), 9)
+    images = invert(probes)
+    span = images[-1] - images[0]
+    if span and np.allclose(np.diff(images), span / 8, rtol=1e-8, atol=0):
+        slope = span / (probes[-1] - probes[0])
+        return distribution._rescaled(slope, images[0] - slope * probes[0])
+    quantiles = distribution.quantile((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
+    return Samples(np.moveaxis(invert(quantiles), 0, -1))

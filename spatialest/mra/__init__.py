@@ -1,0 +1,1 @@
+"""The multi-resolution approximation of a Gaussian process."""

@@ -1,0 +1,182 @@
+"""Grow a tree of regions and knots over a set of places."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spatialest._typing import Booleans, Floats, Integers
+from spatialest.mra._algebra import Shape
+from spatialest.mra._knots import candidates_on_cut, choose_knots, knots_in_reach, median_cut
+from spatialest.mra._lattice import Lattice
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The sizes of the approximation.
+
+    A cut takes ``n_knots`` knots or, if that is None, one every ``spacing`` data spacings up to
+    ``max_knots``. A region inherits the knots within ``reach`` of their own spacings from it;
+    an infinite reach gives the M-RA of Katzfuss (2017).
+    """
+
+    leaf_size: int
+    n_knots: int | None = None
+    spacing: float = 0.9
+    max_knots: int = 256
+    reach: float = 1.0
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A region: its box and the knots that it inherits, in lattice steps."""
+
+    box: Floats
+    knots: Floats
+
+
+@dataclass(frozen=True)
+class Tree:
+    """``knots`` are points, those that the root inherits first. Left of a cut is below it."""
+
+    lattice: Lattice
+    shape: Shape
+    knots: Floats
+    axes: Integers
+    cuts: Floats
+
+    def __len__(self) -> int:
+        return len(self.axes)
+
+    def is_leaf(self, node: int) -> bool:
+        return bool(self.shape.right[node] < 0)
+
+    def children(self, node: int) -> tuple[int, int]:
+        return node + 1, int(self.shape.right[node])
+
+    def own(self, node: int) -> slice:
+        """A leaf's rows, or another node's knots."""
+        return slice(int(self.shape.start[node]), int(self.shape.stop[node]))
+
+    def inherited(self, node: int) -> Integers:
+        return self.shape.inherited[self.shape.bounds[node] : self.shape.bounds[node + 1]]
+
+    def slots(self, node: int) -> Integers:
+        return self.shape.slots[self.shape.bounds[node] : self.shape.bounds[node + 1]]
+
+    def goes_left(self, node: int, points: Floats, index: Integers) -> Booleans:
+        axis = int(self.axes[node])
+        return self.lattice.snap_axis(points[index, axis], axis) < self.cuts[node]
+
+    def paths_to(self, leaves: list[int]) -> Booleans:
+        """Mark the leaves and their ancestors."""
+        marked, nodes = np.zeros(len(self), dtype=bool), np.array(leaves, dtype=np.int64)
+        while len(nodes):
+            marked[nodes] = True
+            nodes = np.unique(self.shape.parent[nodes[nodes > 0]])
+        return marked
+
+    def route(self, points: Floats) -> Iterator[tuple[int, Integers]]:
+        """Yield each leaf that holds any of the points, with their indices."""
+        pending = [(0, np.arange(len(points)))]
+        while pending:
+            node, index = pending.pop()
+            if len(index) and self.is_leaf(node):
+                yield node, index
+            elif len(index):
+                is_left = self.goes_left(node, points, index)
+                left, right = self.children(node)
+                pending += [(right, index[~is_left]), (left, index[is_left])]
+
+
+@dataclass(frozen=True)
+class _Split:
+    axis: int
+    cut: float
+    is_left: Booleans
+    knots: Floats
+    boxes: tuple[Floats, Floats]
+
+
+@dataclass
+class Grower:
+    """Splits regions until none has more than ``capacity`` of the places.
+
+    The places come in random order, and are the share ``thinning`` of all the data.
+    """
+
+    lattice: Lattice
+    layout: Layout
+    capacity: float
+    thinning: float = 1.0
+    leaf_cells: dict[int, Cell] = field(default_factory=dict)
+
+    def grow(self, points: Floats, root: Cell) -> tuple[Tree, Integers]:
+        """Return the tree, and the order that puts each leaf's places together."""
+        positions = self.lattice.snap(points)
+        records: list[list[int]] = []
+        cuts, inherited, slots, order, knots = [], [], [], [], [root.knots]
+        n_knots, n_rows, everything = len(root.knots), 0, np.arange(len(root.knots))
+        pending = [(-1, 0, root, np.arange(len(points)), everything, everything)]
+        while pending:
+            parent, depth, cell, index, numbers, places = pending.pop()
+            node = len(records)
+            if 0 <= parent < node - 1:
+                records[parent][1] = node
+            inherited.append(numbers)
+            slots.append(places)
+            split = self._split(positions[index], cell) if len(index) > self.capacity else None
+            cuts.append(np.nan if split is None else split.cut)
+            if split is None:
+                records.append([parent, -1, depth, n_rows, n_rows + len(index), 0])
+                self.leaf_cells[node] = cell
+                order.append(index)
+                n_rows += len(index)
+                continue
+            own = np.arange(n_knots, n_knots + len(split.knots))
+            records.append([parent, -1, depth, n_knots, n_knots + len(own), split.axis])
+            knots.append(split.knots)
+            n_knots += len(own)
+            offered, numbers = np.concatenate([cell.knots, split.knots]), np.append(numbers, own)
+            for box, side in ((split.boxes[1], ~split.is_left), (split.boxes[0], split.is_left)):
+                kept = knots_in_reach(offered, box, self.layout.reach)
+                child = Cell(box, offered[kept])
+                pending.append((node, depth + 1, child, index[side], numbers[kept], kept))
+
+        *columns, axes = np.array(records, dtype=np.int64).T.copy()
+        bounds = np.cumsum([0, *map(len, inherited)])
+        lists = (np.concatenate(parts).astype(np.int32) for parts in (inherited, slots))
+        knot_points = self.lattice.to_points(np.concatenate(knots)[:, :-1])
+        shape = Shape(*columns, bounds, *lists)
+        return Tree(self.lattice, shape, knot_points, axes, np.array(cuts)), np.concatenate(order)
+
+    def _split(self, positions: Floats, cell: Cell) -> _Split | None:
+        axis, cut = median_cut(positions)
+        if axis < 0:
+            return self._split_one_place(positions, cell) if self.thinning == 1 else None
+        below, above = cell.box.copy(), cell.box.copy()
+        below[1, axis] = above[0, axis] = cut
+        knots = self._knots_on_cut(positions, cell, axis, cut)
+        return _Split(axis, cut, positions[:, axis] < cut, knots, (below, above))
+
+    def _split_one_place(self, positions: Floats, cell: Cell) -> _Split:
+        """Halve the repeats of one place; a knot there makes the halves independent."""
+        knots = choose_knots(np.append(positions[0], 1.0)[None], cell.knots, 1, 0.0)
+        is_left = np.arange(len(positions)) < len(positions) // 2
+        return _Split(0, np.inf, is_left, knots, (cell.box, cell.box))
+
+    def _knots_on_cut(self, positions: Floats, cell: Cell, axis: int, cut: float) -> Floats:
+        layout, dimension = self.layout, self.lattice.geometry.surface_dimension(positions)
+        most = layout.n_knots or layout.max_knots
+        across = len(positions) ** (1 - 1 / dimension)  # Places along the cut, were they even.
+        finer = self.thinning ** (1 / dimension)
+        n_near = int(min(3 * across, 3 * most)) + 6
+        n_even = int(min(3 * across / finer ** (dimension - 1), 3 * most)) + 16
+        if layout.n_knots:
+            n_near, n_even = max(n_near, most), max(n_even, 4 * most)
+        radius = self.lattice.radius
+        candidates = candidates_on_cut(
+            positions, cell.box, axis, cut, radius, n_near, n_even, finer
+        )
+        closest = 0.0 if layout.n_knots else layout.spacing * (0.3 if dimension == 1 else 1)
+        return choose_knots(candidates, cell.knots, most, closest)

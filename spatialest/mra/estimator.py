@@ -1,0 +1,249 @@
+"""The scikit-learn face of the multi-resolution approximation."""
+
+import warnings
+from contextlib import AbstractContextManager
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from spatialest._base import PointRegressor
+from spatialest._typing import Floats
+from spatialest.distributions import Normal
+from spatialest.executors import Executor, JoblibExecutor
+from spatialest.executors._base import Team
+from spatialest.geometry import Geometry, coordinate_bounds
+from spatialest.kernels import Kernel
+from spatialest.mra import _fitting
+from spatialest.mra._fitted import Fitted, own_rows, require_agreement
+from spatialest.mra._queries import Draws, JointCovariance, Means, Variances
+from spatialest.trends import TRENDS
+from spatialest.validation import (
+    check_choice,
+    check_count,
+    check_observations,
+    check_positive,
+    draw_seed,
+    require_observations,
+)
+
+
+class MRAGaussianProcess(PointRegressor):
+    """Gaussian-process regression for large data, by the multi-resolution approximation (M-RA).
+
+    The domain is halved again and again, knots on each cut carry the dependence across it, and
+    each leaf is kriged exactly (Katzfuss 2017; Huang, Blake, Katzfuss and Hammerling).
+
+    Parameters
+    ----------
+    kernel : spatialest.kernels.Kernel, optional
+        The field's covariance. The default adds two Matérn terms, for a short and a long scale.
+    noise : float, optional
+        Variance of the measurement error (the nugget τ²), held fixed. None estimates it.
+    trend : {"auto", None, "constant", "linear"}, default="auto"
+        The mean as a function of place. It and the covariates' slopes are estimated by
+        generalised least squares, and their uncertainty is part of every prediction.
+    optimize : bool, default=True
+        Maximise the likelihood over the kernel's variances and length scales. If False, given
+        values are kept, and the others get a quick estimate from a sample.
+    tol : float, optional
+        The optimiser stops after a step that gains less than this in log-likelihood. The
+        default grows with the data, from 0.02 for a thousand rows to 0.001 a row from 100,000.
+    n_knots : int, optional
+        Knots on each cut (r). By default their number follows the data's density along it.
+    leaf_size : int, optional
+        The most rows in a leaf. By default 128, or all of up to 500 rows: an exact fit.
+    geometry : {"plane", "sphere"}, default="plane"
+        On the sphere, coordinates are longitude and latitude in degrees, and lengths are km.
+    coords : sequence of int or str, optional
+        The coordinate columns, by position or label; by default the first two. The other
+        columns are linear covariates.
+    executor : spatialest.executors.Executor, optional
+        Where the work runs; by default a `JoblibExecutor`. `MPIExecutor` uses a cluster.
+    n_jobs : int, default=-1
+        Number of workers; -1 is every core available.
+    random_state : int, Generator or None, default=0
+        Seeds the samples that place the top cuts and start the optimiser.
+    verbose : int, default=0
+        1 shows progress bars.
+
+    Attributes
+    ----------
+    kernel_ : spatialest.kernels.Kernel
+        The fitted kernel.
+    noise_ : float
+        The noise variance, on top of any ``noise_variance`` given to `fit`.
+    trend_ : str or None
+        The trend that was used.
+    coef_ : ndarray of shape (n_covariates,)
+        The covariates' slopes.
+    log_marginal_likelihood_value_ : float
+        The log-likelihood at the fitted parameters and trend.
+    bounds_ : ndarray of shape (n_coordinates, 2)
+        Each coordinate's range in the training data. Across the date line, east passes 180.
+    n_passes_ : int
+        Likelihood evaluations over all the data.
+    n_missing_ : int
+        Rows left out because ``y`` was NaN or masked.
+
+    Examples
+    --------
+    >>> from spatialest.datasets import make_field
+    >>> X, y = make_field(1000, noise=0.01)
+    >>> model = MRAGaussianProcess().fit(X[:900], y[:900])
+    >>> mean, std = model.predict(X[900:], return_std=True)
+    >>> bool(np.mean(np.abs(y[900:] - mean) < 1.96 * std) > 0.85)
+    True
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        noise: float | None = None,
+        trend: str | None = "auto",
+        optimize: bool = True,
+        tol: float | None = None,
+        n_knots: int | None = None,
+        leaf_size: int | None = None,
+        geometry: str = "plane",
+        coords: Any = None,
+        executor: Executor | None = None,
+        n_jobs: int | None = -1,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.noise = noise
+        self.trend = trend
+        self.optimize = optimize
+        self.tol = tol
+        self.n_knots = n_knots
+        self.leaf_size = leaf_size
+        self.geometry = geometry
+        self.coords = coords
+        self.executor = executor
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, noise_variance: Any = None) -> Self:
+        """Estimate the parameters and condition on the data.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_rows, n_columns)
+            Coordinates and covariates.
+        y : array of shape (n_rows,)
+            Observations; NaN or masked where there is none.
+        noise_variance : array of shape (n_rows,), optional
+            Known error variances, added to ``noise``.
+        """
+        vars(self).pop("_fitted", None)
+        sharded = self._executor().sharded
+        with self._start() as team:
+            rows, columns, n_missing = check_observations(
+                self, X, y, noise_variance, allow_empty=sharded
+            )
+            require_agreement(
+                self._fingerprint(), team, "parameters and columns", "Give them the same."
+            )
+            mine = own_rows(rows, team, sharded)
+            require_observations(team.total(len(mine)))
+            coordinates = (columns.geometry.to_coordinates(chunk.points) for chunk in mine.chunks())
+            self.bounds_ = coordinate_bounds(coordinates, columns.geometry, team.gather)
+            self.n_missing_ = team.total(n_missing) if sharded else n_missing
+            result = _fitting.fit(mine, self._settings(columns.geometry, team), team)
+            fitted = Fitted(result.posterior, team, None if sharded or team.size == 1 else rows)
+        posterior = result.posterior
+        self._columns, self._fitted = columns, fitted
+        self.kernel_, self.noise_ = posterior.kernel, posterior.process.noise
+        self.trend_ = posterior.process.trend.name
+        self.coef_ = posterior.process.trend.covariate_slopes(posterior.solution.coefficients)
+        self.log_marginal_likelihood_value_ = posterior.solution.log_likelihood
+        self.n_passes_ = result.n_passes
+        for doubt in result.doubts:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = True
+    ) -> Any:
+        """Return the posterior mean and, if asked, the standard deviations or the covariance.
+
+        These describe new observations with the noise ``noise_``, or with
+        ``include_noise=False`` the field itself.
+        """
+        with self._start() as team:
+            if return_std and return_cov:
+                raise ValueError("Ask for return_std or return_cov, not both.")
+            query = JointCovariance() if return_cov else Variances() if return_std else Means()
+            answers, covariance = self._ask(query, X, team)
+        mean, noise = answers[:, 0].copy(), self.noise_ * bool(include_noise)
+        if covariance is not None:
+            np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + noise)
+            return mean, covariance
+        return (mean, np.sqrt(np.maximum(answers[:, 1], 0) + noise)) if return_std else mean
+
+    def predict_distribution(self, X: Any, include_noise: bool = True) -> Normal:
+        """Return the predictive distribution at each row."""
+        return Normal(*self.predict(X, return_std=True, include_noise=include_noise))
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, include_noise: bool = True
+    ) -> Floats:
+        """Draw jointly from the posterior; the result has shape ``(n_rows, n_samples)``."""
+        with self._start() as team:
+            seed = team.gather(draw_seed(random_state))[0]
+            draws, _ = self._ask(Draws(check_count(n_samples, "n_samples"), seed), X, team)
+            stream = team.rank if self._executor().sharded else 0
+        if include_noise:
+            generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[stream]))
+            draws += np.sqrt(self.noise_) * generator.standard_normal(draws.shape)
+        return draws
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def _executor(self) -> Executor:
+        if not isinstance(self.executor, Executor | None):
+            raise TypeError(
+                f"executor must come from spatialest.executors, not be {self.executor!r}."
+            )
+        return self.executor or JoblibExecutor()
+
+    def _start(self) -> AbstractContextManager[Team]:
+        return self._executor().start(self.n_jobs)
+
+    def _fingerprint(self) -> list[Any]:
+        """The plain settings that shape the model, and the columns of ``X``."""
+        local = ("n_jobs", "verbose", "random_state", "executor")
+        plain = [
+            (name, value)
+            for name, value in self.get_params().items()
+            if isinstance(value, str | Real | None) and not name.startswith(local)
+        ]
+        return [repr(plain), self.n_features_in_]
+
+    def _settings(self, geometry: Geometry, team: Team) -> _fitting.Settings:
+        if not isinstance(self.kernel, Kernel | None):
+            raise TypeError(f"kernel must come from spatialest.kernels, not be {self.kernel!r}.")
+        noise, n_knots, leaf_size = self.noise, self.n_knots, self.leaf_size
+        return _fitting.Settings(
+            geometry,
+            self.kernel,
+            None if noise is None else check_positive(noise, "noise", allow_zero=True),
+            check_choice(self.trend, "trend", TRENDS),
+            bool(check_choice(self.optimize, "optimize", (True, False))),
+            None if self.tol is None else check_positive(self.tol, "tol"),
+            None if n_knots is None else check_count(n_knots, "n_knots"),
+            None if leaf_size is None else check_count(leaf_size, "leaf_size"),
+            team.gather(draw_seed(self.random_state))[0],
+            bool(self.verbose) and team.rank == 0,
+        )
+
+    def _ask(self, query: Means, X: Any, team: Team) -> tuple[Floats, Floats | None]:
+        sharded = self._executor().sharded
+        points, covariates = self._check_targets(X, allow_empty=sharded)
+        return self._fitted.ask(query, points, covariates, team, sharded, bool(self.verbose))

@@ -1,0 +1,70 @@
+"""Maps and diagnostics. Each function draws on the axes that it is given, or on new ones."""
+
+from typing import Any
+
+import numpy as np
+
+from spatialest._extras import require
+
+__all__ = ["plot_fill", "plot_map"]
+
+
+def _new_axes(n_panels: int = 1, aspect: float = 0.75) -> Any:
+    size = (5.6 * n_panels, 1.1 + 4.2 * np.clip(aspect, 0.4, 1.5))
+    return require("matplotlib.pyplot", "plot").subplots(
+        1, n_panels, figsize=size, layout="constrained"
+    )[1]
+
+
+def _plain(text: Any) -> str:
+    """Keep a name from a file from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _label(array: Any) -> str:
+    units = array.attrs.get("units")
+    return _plain(array.attrs.get("standard_name", array.name) + (f" ({units})" if units else ""))
+
+
+def _stretch(y: Any) -> float:
+    """How much longer a unit of ``y`` is than a unit of x."""
+    if y.attrs.get("units") != "degrees_north":
+        return 1.0
+    return 1 / max(np.cos(np.radians(float(y.mean()))), 0.2)
+
+
+def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any) -> Any:
+    """Draw a 2-D `xarray.DataArray` with a colour bar; empty cells are grey.
+
+    ``style`` goes to ``pcolormesh``. Returns the axes.
+    """
+    if field.ndim != 2:
+        raise ValueError(f"A map needs two dimensions, not {field.dims}. Select a slice first.")
+    y, x = (field[dim] for dim in field.dims)
+    ax = _new_axes() if ax is None else ax
+    mesh = ax.pcolormesh(x, y, field, **{"cmap": "viridis", "rasterized": True, **style})
+    ax.set(xlabel=_label(x), ylabel=_label(y), facecolor="0.85", aspect=_stretch(y))
+    ax.set_title(_plain(field.attrs.get("long_name", field.name) if title is None else title))
+    bar = ax.inset_axes([1.03, 0, 0.04, 1])
+    ax.figure.colorbar(mesh, cax=bar, label=_plain(field.attrs.get("units", "")))
+    return ax
+
+
+def plot_fill(dataset: Any, observed: Any, name: str | None = None, ax: Any = None) -> Any:
+    """Draw the data, the mean and the standard deviation side by side.
+
+    ``dataset`` comes from `spatialest.predict_grid`, ``observed`` is an array on the same grid
+    with NaN in the gaps, and ``ax`` is three axes. Returns the axes.
+    """
+    name = name or next(iter(dataset))
+    mean, std = dataset[name], dataset[f"{name}_std"]
+    y, x = (mean[dim] for dim in mean.dims)
+    ax = (
+        _new_axes(3, _stretch(y) * np.ptp(y.values) / (np.ptp(x.values) or 1)) if ax is None else ax
+    )
+    low, high = np.nanquantile(mean, [0.005, 0.995])
+    plot_map(mean.copy(data=observed), ax[0], "Data", vmin=low, vmax=high)
+    plot_map(mean, ax[1], "Mean", vmin=low, vmax=high)
+    plot_map(std, ax[2], "Standard deviation", cmap="magma", vmin=0)
+    ax[0].figure.suptitle(_plain(mean.attrs.get("long_name", name)))
+    return ax

@@ -1,0 +1,214 @@
+"""Check and convert users' input, once, for every estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
+
+from spatialest._rows import Rows
+from spatialest._typing import Floats
+from spatialest.geometry import Geometry, get_geometry
+
+LONGITUDE_LABELS = ("lon", "longitude", "long", "lng")
+LATITUDE_LABELS = ("lat", "latitude")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns of ``X`` are coordinates (longitude first) and which are covariates."""
+
+    geometry: Geometry
+    coordinates: tuple[int, ...]
+    covariates: tuple[int, ...]
+
+    def split(self, table: Floats) -> tuple[Floats, Floats]:
+        """Return points and covariates, in new arrays."""
+        coordinates = table[:, self.coordinates]
+        if self.geometry.is_sphere:
+            check_degrees(coordinates)
+        return self.geometry.to_points(coordinates), np.ascontiguousarray(table[:, self.covariates])
+
+
+def check_degrees(coordinates: Floats) -> None:
+    for name, values, limit in zip(
+        ("longitude", "latitude"), coordinates.T, (720, 90), strict=True
+    ):
+        if len(values) and abs(worst := values[np.argmax(np.abs(values))]) > limit:
+            raise ValueError(
+                f"X holds the {name} {worst:g}, beyond ±{limit}. geometry='sphere' takes longitude "
+                "then latitude, in degrees: are the columns swapped? For projected coordinates "
+                "use geometry='plane'."
+            )
+
+
+def labels_of(X: Any) -> list[Any] | None:
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def find_columns(
+    coords: Any, geometry: str, labels: Sequence[Any] | None, n_columns: int
+) -> Columns:
+    surface = get_geometry(geometry)
+    names = [str(label).strip().lower() for label in labels or [""] * n_columns]
+    if coords is None:
+        chosen, searched = list(range(min(2, n_columns))), list(range(n_columns))
+    else:
+        wanted = [coords] if isinstance(coords, str | Integral) else list(coords)
+        chosen = searched = [_position(column, labels, n_columns) for column in wanted]
+    if len(set(chosen)) < len(chosen) or not 1 <= len(chosen) <= 3:
+        raise ValueError(f"coords must name 1 to 3 different columns, not {coords!r}.")
+    if surface.is_sphere:
+        if len(chosen) != 2:
+            raise ValueError(
+                "geometry='sphere' needs two coordinates, longitude and latitude, but got "
+                f"{len(chosen)} (n_features = {n_columns}). Check X and coords."
+            )
+        longitudes = [i for i in searched if names[i] in LONGITUDE_LABELS]
+        latitudes = [i for i in searched if names[i] in LATITUDE_LABELS]
+        if len(longitudes) > 1 or len(latitudes) > 1:
+            raise ValueError("X has several longitude or latitude columns; choose with coords.")
+        if longitudes and latitudes:
+            chosen = longitudes + latitudes
+        elif chosen[0] in latitudes or chosen[1] in longitudes:
+            chosen = chosen[::-1]
+    return Columns(surface, tuple(chosen), tuple(i for i in range(n_columns) if i not in chosen))
+
+
+def _position(column: Any, labels: Sequence[Any] | None, n_columns: int) -> int:
+    if isinstance(column, Integral) and -n_columns <= int(column) < n_columns:
+        return int(column) % n_columns
+    if labels is not None and column in labels:
+        return labels.index(column)
+    known = f"the columns {list(labels)}" if labels else f"{n_columns} unlabelled columns"
+    raise ValueError(f"coords names {column!r}, but X has {known}.")
+
+
+def unmask(data: Any) -> Any:
+    """Turn masked entries into NaN; scikit-learn would drop the mask and keep the fill value."""
+    return data.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(data) else data
+
+
+def _require_finite(table: Floats) -> Floats:
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        cause = "NaN or masked" if np.isnan(table[row, column]) else "infinite"
+        raise ValueError(
+            f"X is {cause} in row {row}, column {column}. Coordinates and covariates must be "
+            "finite: drop such rows. Only y may be missing."
+        )
+    return table
+
+
+def check_places(X: Any, coords: Any, geometry: str) -> tuple[Floats, Columns]:
+    """Return the coordinates in ``X``, for callers that are not estimators."""
+    table = _require_finite(check_array(unmask(X), dtype=np.float64, ensure_all_finite=False))
+    columns = find_columns(coords, geometry, labels_of(X), table.shape[1])
+    coordinates = table[:, columns.coordinates]
+    if columns.geometry.is_sphere:
+        check_degrees(coordinates)
+    return coordinates, columns
+
+
+def check_table(estimator: Any, X: Any, *, reset: bool, allow_empty: bool = False) -> Floats:
+    """Convert ``X``, and record (``reset``) or check its columns."""
+    fitted, labels = list(getattr(estimator, "feature_names_in_", [])), labels_of(X)
+    if not reset and labels and labels != fitted and estimator._columns.geometry.is_sphere:
+        X = _match_labels(X, labels, fitted)
+    options = {"ensure_all_finite": False, "ensure_min_samples": 0 if allow_empty else 1}
+    table = validate_data(estimator, unmask(X), reset=reset, dtype=np.float64, **options)
+    return _require_finite(table)
+
+
+def _match_labels(X: Any, labels: list[Any], fitted: list[str]) -> Any:
+    """Reorder and rename longitude and latitude columns to what ``fit`` saw."""
+
+    def meaning(label: Any) -> Any:
+        name = str(label).strip().lower()
+        return "lon" if name in LONGITUDE_LABELS else "lat" if name in LATITUDE_LABELS else label
+
+    given = {meaning(label): label for label in labels}
+    wanted = [meaning(label) for label in fitted]
+    if not fitted and list(given) == ["lat", "lon"]:
+        return X[labels[::-1]]
+    if len(labels) != len(wanted) or set(given) != set(wanted) or not hasattr(X, "set_axis"):
+        return X
+    return X[[given[name] for name in wanted]].set_axis(fitted, axis=1)
+
+
+def check_values(y: Any, n_rows: int, name: str = "y") -> Floats:
+    """Convert one value a row; NaN stands for "not observed"."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    options = {"ensure_2d": False, "ensure_all_finite": False, "ensure_min_samples": 0}
+    values = check_array(unmask(y), dtype=np.float64, input_name=name, **options)
+    values = column_or_1d(values, warn=True)
+    if len(values) != n_rows:
+        raise ValueError(f"X has {n_rows} rows but {name} has {len(values)}; they must match.")
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name} is infinite in row {np.argmax(np.isinf(values))}. Use NaN for a value that "
+            "was not observed."
+        )
+    return values
+
+
+def require_observations(count: int) -> None:
+    if count == 0:
+        raise ValueError("y has no observed value: all are NaN or masked. Check masks and filters.")
+
+
+def check_observations(
+    estimator: Any, X: Any, y: Any, noise_variance: Any = None, *, allow_empty: bool = False
+) -> tuple[Rows, Columns, int]:
+    """Return copies of the observed rows, the columns' roles, and the number of missing values."""
+    table = check_table(estimator, X, reset=True, allow_empty=allow_empty)
+    columns = find_columns(estimator.coords, estimator.geometry, labels_of(X), table.shape[1])
+    values = check_values(y, len(table))
+    observed = ~np.isnan(values)
+    if not allow_empty:
+        require_observations(int(observed.sum()))
+    known = np.empty((len(table), 0))
+    if noise_variance is not None:
+        if np.ndim(noise_variance) == 0:
+            noise_variance = np.full(len(table), noise_variance)
+        known = check_values(noise_variance, len(table), "noise_variance")[:, None]
+        if (bad := observed & ~(known[:, 0] >= 0)).any():
+            raise ValueError(
+                f"noise_variance is {known[np.argmax(bad), 0]} in row {np.argmax(bad)}. It must "
+                "be zero or positive wherever y is observed."
+            )
+    points, covariates = columns.split(table if observed.all() else table[observed])
+    rows = Rows(points, covariates, values[observed], known[observed])
+    return rows, columns, len(table) - len(rows)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    is_number = isinstance(value, Real) and np.isfinite(float(value))
+    if not is_number or value < 0 or (value == 0 and not allow_zero):
+        kind = "zero or a positive" if allow_zero else "a positive"
+        raise ValueError(f"{name} must be {kind} finite number, not {value!r}.")
+    return float(value)
+
+
+def check_choice(value: Any, name: str, choices: Sequence[Any]) -> Any:
+    if not (value is None or np.isscalar(value)) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def draw_seed(random_state: Any) -> int:
+    """Draw one seed from an integer, None, a ``RandomState`` or a ``Generator``."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is not None and not isinstance(random_state, np.random.Generator):
+        check_count(random_state, "random_state", 0)
+    return int(np.random.default_rng(random_state).integers(2**31 - 1))
