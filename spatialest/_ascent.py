@@ -9,14 +9,13 @@ from spatialest._typing import Floats
 
 Objective = Callable[[Floats], float]
 Slope = Callable[[Floats, float], tuple[Floats, Floats]]
-_WIDEST_STEP, _MAX_STEPS = 1.5, 60
+_WIDEST_STEP, _SHORT_STEP, _MAX_STEPS = 1.5, 0.5, 80
 
 
 @dataclass(frozen=True)
 class Summit:
     position: Floats
     value: float
-    information: Floats
     converged: bool
 
 
@@ -50,13 +49,12 @@ def ascend(
     -inf where it cannot be computed.
     """
     position, value, radius = start, objective(start), _WIDEST_STEP
-    information = np.eye(len(start))
     if not np.isfinite(value):
-        return Summit(position, value, information, False)
+        return Summit(position, value, False)
     for _ in range(_MAX_STEPS):
         gradient, information = slope(position, value)
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
-            return Summit(position, value, np.eye(len(start)), False)
+            return Summit(position, value, False)
         low, high, gain = (
             np.minimum(bounds[0] - position, 0),
             np.maximum(bounds[1] - position, 0),
@@ -81,18 +79,23 @@ def ascend(
             if gain > 0:
                 position, value = position + step, reached
             if max(expected, gain) < (enough if gain > 0 else enough / 10) or radius < 1e-5:
-                return Summit(position, value, information, True)
-    return Summit(position, value, information, False)
+                return Summit(position, value, True)
+    return Summit(position, value, False)
 
 
 class SecantSlope:
-    """Slopes from one extra evaluation a parameter, and BFGS updates of a given information."""
+    """Slopes from one extra evaluation a parameter, with a cheap ``inform(position)`` as curvature.
 
-    def __init__(self, objective: Objective, information: Floats) -> None:
-        self._objective, self._information = objective, information
+    BFGS corrects that information over short steps. After a long one it is asked for again.
+    """
+
+    def __init__(self, objective: Objective, inform: Callable[[Floats], Floats]) -> None:
+        self._objective, self._inform = objective, inform
         self._last: tuple[Floats, Floats] | None = None
 
     def __call__(self, position: Floats, value: float) -> tuple[Floats, Floats]:
+        if self._last is None or np.abs(position - self._last[0]).max() > _SHORT_STEP:
+            self._information, self._last = np.nan_to_num(self._inform(position)), None
         # Along the information's axes, a probe can be a fixed share of a standard error, and
         # the known curvature removes most of a one-sided difference's bias.
         curvatures, directions = np.linalg.eigh(self._information)

@@ -1,6 +1,7 @@
 """Predict onto a regular grid."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from spatialest._typing import Floats
 from spatialest._wrappers import (
     final_estimator,
     has_uncertainty,
+    input_transformers,
     predict_distribution,
-    transforms_input,
 )
 from spatialest.validation import Columns, check_positive, find_columns
 
@@ -67,7 +68,7 @@ def _input_columns(model: Any) -> tuple[Columns, list[Any] | None]:
     """The roles of the columns that the outermost model takes."""
     final, names = final_estimator(model), getattr(model, "feature_names_in_", None)
     labels = None if names is None else list(names)
-    if hasattr(final, "_columns") and not transforms_input(model):
+    if hasattr(final, "_columns") and not input_transformers(model):
         return final._columns, labels
     coords = getattr(final, "coords", None)
     if coords is not None and not set(np.ravel(coords)) <= set(labels or []):
@@ -78,13 +79,24 @@ def _input_columns(model: Any) -> tuple[Columns, list[Any] | None]:
 
 
 def _training_bounds(model: Any) -> Floats:
-    bounds = getattr(final_estimator(model), "bounds_", None)
-    if bounds is None or transforms_input(model):
+    """The final estimator's bounds, taken back through any invertible steps before it."""
+    final, steps = final_estimator(model), input_transformers(model)
+    invertible = all(hasattr(step, "inverse_transform") for step in steps)
+    if (
+        not hasattr(final, "bounds_")
+        or not invertible
+        or final.n_features_in_ != model.n_features_in_
+    ):
         raise ValueError(
-            "The training data's extent is not known for this model (a pipeline may transform "
-            "it). Give bounds=[(xmin, xmax), (ymin, ymax)] or axes=[x, y]."
+            "The training data's extent is not known for this model. Give "
+            "bounds=[(xmin, xmax), (ymin, ymax)] or axes=[x, y]."
         )
-    return bounds
+    coordinates = list(final._columns.coordinates)
+    corners = np.zeros((2 ** len(coordinates), final.n_features_in_))
+    corners[:, coordinates] = list(product(*final.bounds_))
+    for step in steps[::-1]:
+        corners = np.asarray(step.inverse_transform(corners))
+    return np.column_stack([corners.min(axis=0), corners.max(axis=0)])[coordinates]
 
 
 def _axes(model: Any, columns: Columns, axes: Any, bounds: Any, resolution: Any) -> list[Floats]:

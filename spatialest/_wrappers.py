@@ -25,13 +25,12 @@ def final_estimator(model: Any) -> Any:
     return model if (inner := _inner(model)) is None else final_estimator(inner)
 
 
-def transforms_input(model: Any) -> bool:
-    """Whether the final estimator may see other columns than ``model`` is given."""
-    if isinstance(model, Pipeline) and any(
-        step not in (None, "passthrough") for _, step in model.steps[:-1]
-    ):
-        return True
-    return (inner := _inner(model)) is not None and transforms_input(inner)
+def input_transformers(model: Any) -> list[Any]:
+    """The steps that ``X`` passes through before the final estimator, in order."""
+    if (inner := _inner(model)) is None:
+        return []
+    steps = [step for _, step in model.steps[:-1]] if isinstance(model, Pipeline) else []
+    return [step for step in steps if step not in (None, "passthrough")] + input_transformers(inner)
 
 
 def has_uncertainty(model: Any) -> bool:

@@ -106,6 +106,9 @@ def fit_trend(name: str | None, rows: Rows, geometry: Geometry, gather: Gather) 
     strengths, directions = np.linalg.eigh(gram[:-1, :-1])
     kept = strengths > 1e-11 * strengths.max(initial=0)
     rotation = directions[:, kept] / np.sqrt(strengths[kept])
+    # Eigenvectors flip with rounding, and samples would with them; a triangular root is unique.
+    rotation = np.linalg.qr(rotation.T, mode="r").T
+    rotation *= np.where(rotation.diagonal() < 0, -1, 1)
     trend = replace(trend, rotation=rotation, coefficients=rotation.T @ gram[:-1, -1])
 
     squares = sum(np.sum(trend.columns(chunk)[:, 0] ** 2) for chunk in rows.chunks())

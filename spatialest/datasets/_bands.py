@@ -61,7 +61,11 @@ class BandField:
         ring = np.sqrt(1 - height**2)
         even = np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
         turned = Rotation.from_quat(generator.standard_normal(4)).apply(even)
-        return cls(np.ascontiguousarray(turned[:, :dimension] / (scales * cell)), lines)  # type: ignore[arg-type]
+        directions = turned[:, :dimension] / (scales * cell)
+        if term.angle:
+            cos, sin = np.cos(np.radians(term.angle)), np.sin(np.radians(term.angle))
+            directions = directions @ [[cos, sin], [-sin, cos]]
+        return cls(np.ascontiguousarray(directions), lines)  # type: ignore[arg-type]
 
     def __call__(self, points: Floats) -> Floats:
         out = np.zeros(len(points))

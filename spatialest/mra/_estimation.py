@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -45,45 +44,50 @@ def default_tolerance(n_rows: int) -> float:
     return min(max(0.02, (n_rows / 10_000) ** 2), 1e-3 * n_rows)
 
 
-def score_blocks(
-    blocks: Blocks, family: Family, start: Floats, team: Team, enough: float
-) -> Summit:
-    """Maximise the blocks' likelihood by Fisher scoring, until a step gains under ``enough``."""
+class BlockLikelihood:
+    """The blocks' likelihood, with the gradient and information that Fisher scoring needs."""
 
-    @lru_cache(maxsize=1)
-    def innovations(logs: tuple[float, ...]) -> tuple[Floats, Floats]:
-        return blocks.innovations(family(np.array(logs)))
+    def __init__(self, blocks: Blocks, family: Family, team: Team) -> None:
+        self.blocks, self.family, self.team = blocks, family, team
+        self._latest: tuple[Floats, tuple[Floats, Floats]] | None = None
 
-    def objective(logs: Floats) -> float:
-        return blocks.log_likelihood(*innovations(tuple(logs)))
+    def innovations(self, logs: Floats) -> tuple[Floats, Floats]:
+        if self._latest is None or not np.array_equal(logs, self._latest[0]):
+            self._latest = logs, self.blocks.innovations(self.family(logs))
+        return self._latest[1]
 
-    def slope(logs: Floats, value: float) -> tuple[Floats, Floats]:
-        errors, log_deviations = innovations(tuple(logs))
-        probes = [family(logs + move) for move in _PROBE * np.eye(len(logs))]
-        changes = (
-            np.array(team.map(blocks.innovations, probes)) - [errors, log_deviations]
-        ) / _PROBE
+    def __call__(self, logs: Floats) -> float:
+        return self.blocks.log_likelihood(*self.innovations(logs))
+
+    def slope(self, logs: Floats, value: float = np.nan) -> tuple[Floats, Floats]:
+        weights, (errors, log_deviations) = self.blocks.weights, self.innovations(logs)
+        probes = [self.family(logs + move) for move in _PROBE * np.eye(len(logs))]
+        moved = np.array(self.team.map(self.blocks.innovations, probes))
         precision = np.exp(-log_deviations)
-        shifts, stretches, standard = changes[:, 0] * precision, changes[:, 1], errors * precision
-        gradient = (stretches * (standard**2 - 1) - shifts * standard) @ blocks.weights
-        information = (shifts * blocks.weights) @ shifts.T
-        return gradient, information + 2 * (stretches * blocks.weights) @ stretches.T
+        shifts, standard = (moved[:, 0] - errors) * precision / _PROBE, errors * precision
+        stretches = (moved[:, 1] - log_deviations) / _PROBE
+        gradient = (stretches * (standard**2 - 1) - shifts * standard) @ weights
+        return gradient, (shifts * weights) @ shifts.T + 2 * (stretches * weights) @ stretches.T
 
-    return ascend(objective, slope, start, family.bounds, enough)
+    def maximise(self, start: Floats, enough: float) -> Summit:
+        return ascend(self, self.slope, start, self.family.bounds, enough)
 
 
-def pilot_estimate(blocks: Blocks, family: Family, team: Team) -> tuple[Family, Summit]:
-    """Climb on a few blocks from every start, then on all from the best."""
-    enough, few = max(0.02, 1e-5 * blocks.weights.sum()), blocks.thinned(_FEW_BLOCKS)
-    rough = [score_blocks(few, family, start, team, 20 * enough) for start in family.space.starts]
-    values = [blocks.log_likelihood(*blocks.innovations(family(s.position))) for s in rough]
+def pilot_estimate(blocks: Blocks, family: Family, team: Team) -> tuple[BlockLikelihood, Summit]:
+    """Climb on a few blocks from every start, then on all from the best.
+
+    The result's family has its own scale for the noise, which the summit's position is on.
+    """
+    enough = max(0.02, 1e-5 * blocks.weights.sum())
+    few, every = (BlockLikelihood(b, family, team) for b in (blocks.thinned(_FEW_BLOCKS), blocks))
+    rough = [few.maximise(start, 20 * enough).position for start in family.space.starts]
+    values = np.array([every(position) for position in rough])
     # A clear margin keeps rounding from choosing between equal summits.
-    best = next(s for s, value in zip(rough, values, strict=True) if value >= max(values) - enough)
-    log_deviations = blocks.innovations(family(best.position))[1]
-    usual_variance = np.exp(2 * np.average(log_deviations, weights=blocks.weights))
-    space, start = family.space.with_noise_offset(0.3 * usual_variance, best.position)
-    family = replace(family, space=space)
-    return family, score_blocks(blocks, family, start, team, enough)
+    best = rough[np.argmax(values >= values.max() - enough)]
+    usual_variance = np.exp(2 * np.average(every.innovations(best)[1], weights=blocks.weights))
+    space, start = family.space.with_noise_offset(0.3 * usual_variance, best)
+    pilot = BlockLikelihood(blocks, replace(family, space=space), team)
+    return pilot, pilot.maximise(start, enough)
 
 
 class FullLikelihood:
@@ -111,6 +115,6 @@ class FullLikelihood:
     def _probe(self, logs: Floats) -> float:
         return self._solve(logs, keep=False).log_likelihood
 
-    def maximise(self, pilot: Summit, enough: float) -> Summit:
-        slope = SecantSlope(self._probe, pilot.information)
-        return ascend(self._trial, slope, pilot.position, self._family.bounds, enough)
+    def maximise(self, pilot: BlockLikelihood, start: Floats, enough: float) -> Summit:
+        slope = SecantSlope(self._probe, lambda logs: pilot.slope(logs)[1])
+        return ascend(self._trial, slope, start, self._family.bounds, enough)

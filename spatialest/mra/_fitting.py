@@ -11,20 +11,26 @@ from spatialest._typing import Floats
 from spatialest.executors._base import Team
 from spatialest.geometry import Geometry, bounds_of
 from spatialest.kernels import Kernel
-from spatialest.kernels._matern import two_scale_kernel
 from spatialest.kernels._covariance import Term
+from spatialest.kernels._matern import two_scale_kernel
 from spatialest.kernels._parameters import Scales, parameter_space
-from spatialest.mra._estimation import Family, FullLikelihood, default_tolerance, pilot_estimate
+from spatialest.mra._estimation import (
+    BlockLikelihood,
+    Family,
+    FullLikelihood,
+    default_tolerance,
+    pilot_estimate,
+)
 from spatialest.mra._forest import Forest, plant
 from spatialest.mra._lattice import Lattice
 from spatialest.mra._likelihood import Solution, solve
 from spatialest.mra._partition import Layout
-from spatialest.mra._pilot import Blocks, sample_blocks
+from spatialest.mra._pilot import sample_blocks
 from spatialest.mra._posterior import Posterior
 from spatialest.mra._subtree import Process
 from spatialest.trends import fit_trend
 
-_LARGEST_EXACT, _LEAF_SIZE = 500, 128
+_LARGEST_EXACT, _LEAF_SIZE = 500, 192
 
 
 @dataclass(frozen=True)
@@ -58,8 +64,8 @@ def _layout(settings: Settings, n_rows: int) -> Layout:
     n_knots = (settings.n_knots or 0) * np.ceil(np.log2(n_rows / n_leaf))
     task = f"A leaf of {n_leaf:,} rows under {n_knots:,.0f} knots"
     require_memory(16 * (n_leaf + n_knots) ** 2, task, "Lower leaf_size or n_knots.")
-    # Past a million rows, knots thin out slowly so that the cost of a row stays level.
-    return Layout(leaf_size, settings.n_knots, Layout.spacing * max(n_rows / 1e6, 1) ** 0.1)
+    # Past 100,000 rows, knots thin out slowly so that the cost of a row stays level.
+    return Layout(leaf_size, settings.n_knots, Layout.spacing * max(n_rows / 1e5, 1) ** 0.125)
 
 
 def _stretch(terms: list[Term], dimension: int) -> Floats:
@@ -68,18 +74,16 @@ def _stretch(terms: list[Term], dimension: int) -> Floats:
     return 4.0 ** np.round(np.log2(shortest / shortest.min()) / 2 - 0.3)
 
 
-def _finds_signal(blocks: Blocks, family: Family, pilot: Summit) -> bool:
+def _finds_signal(pilot: BlockLikelihood, summit: Summit) -> bool:
     """Whether the kernel beats white noise by more than its free parameters would by chance."""
-    process = family(pilot.position)
+    blocks, process = pilot.blocks, pilot.family(summit.position)
     silent = process.covariance._replace(variances=process.covariance.variances * 1e-12)
-    noise = family.trend.residual_variance - blocks.sites.known_noise.sum(axis=1).mean()
-    white = replace(
-        process, covariance=silent, noise=max(noise, 1e-6 * family.trend.residual_variance)
-    )
-    gain = pilot.value - blocks.log_likelihood(*blocks.innovations(white))
+    total = process.trend.residual_variance
+    noise = max(total - blocks.sites.known_noise.sum(axis=1).mean(), 1e-6 * total)
+    white = blocks.log_likelihood(*blocks.innovations(Process(silent, noise, process.trend)))
     # Each sampled row stands for many, which multiplies chance gains as well.
     inflation = max(blocks.weights @ blocks.weights / blocks.weights.sum(), 1.0)
-    return bool(gain > inflation * (len(pilot.position) + 2))
+    return bool(summit.value - white > inflation * (len(summit.position) + 2))
 
 
 def condition(
@@ -127,9 +131,9 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
         blocks = sample_blocks(rows, trend, lattice, settings.seed, team).under(kernel, lattice)
         scales = replace(scales, spacing=blocks.spacing())
         space = parameter_space(templates, settings.noise, scales, optimize=optimize)
-        family, pilot = pilot_estimate(blocks, Family(space, trend, dimension), team)
-        space, logs = family.space, pilot.position
-        if space.free[:-1].any() and not _finds_signal(blocks, family, pilot):
+        pilot, summit = pilot_estimate(blocks, Family(space, trend, dimension), team)
+        family, space, logs = pilot.family, pilot.family.space, summit.position
+        if space.free[:-1].any() and not _finds_signal(pilot, summit):
             doubts.append(
                 "The fit found no spatial signal: it is no better than the trend plus noise. "
                 "Check coords and geometry, and that the rows of X and y correspond."
@@ -141,7 +145,9 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
     if pilot is not None and optimize:
         with progress(settings.verbose, "Maximising the likelihood", unit=" passes") as bar:
             likelihood = FullLikelihood(forest, family, team, bar.update)
-            summit = likelihood.maximise(pilot, settings.tol or default_tolerance(forest.n_rows))
+            summit = likelihood.maximise(
+                pilot, logs, settings.tol or default_tolerance(forest.n_rows)
+            )
         logs, solution, n_passes = summit.position, likelihood.best, likelihood.n_passes
         if not summit.converged:
             doubts.append(

@@ -92,6 +92,6 @@ def generalised_least_squares(gram: Floats) -> tuple[Floats, Floats, float]:
     """From ``[y, X]ᵀ Σ⁻¹ [y, X]``: coefficients, a root of their covariance, and the misfit."""
     strengths, directions = np.linalg.eigh(gram[1:, 1:])
     kept = strengths > 1e-15 * strengths.max(initial=0)
-    spread = directions[:, kept] / np.sqrt(strengths[kept])
+    spread = directions[:, kept] / np.sqrt(strengths[kept]) @ directions[:, kept].T
     explained = spread.T @ gram[1:, 0]
     return spread @ explained, spread, float(gram[0, 0] - explained @ explained)

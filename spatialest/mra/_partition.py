@@ -22,7 +22,7 @@ class Layout:
 
     leaf_size: int
     n_knots: int | None = None
-    spacing: float = 0.9
+    spacing: float = 0.8
     max_knots: int = 256
     reach: float = 1.0
 
@@ -168,10 +168,11 @@ class Grower:
     def _knots_on_cut(self, positions: Floats, cell: Cell, axis: int, cut: float) -> Floats:
         layout, dimension = self.layout, self.lattice.geometry.surface_dimension(positions)
         most = layout.n_knots or layout.max_knots
-        across = len(positions) ** (1 - 1 / dimension)  # Places along the cut, were they even.
+        # Three candidates for each knot that evenly spread places would get.
+        across = 2.7 / layout.spacing * len(positions) ** (1 - 1 / dimension)
         finer = self.thinning ** (1 / dimension)
-        n_near = int(min(3 * across, 3 * most)) + 6
-        n_even = int(min(3 * across / finer ** (dimension - 1), 3 * most)) + 16
+        n_near = int(min(across, 3 * most)) + 6
+        n_even = int(min(across / finer ** (dimension - 1), 3 * most)) + 16
         if layout.n_knots:
             n_near, n_even = max(n_near, most), max(n_even, 4 * most)
         radius = self.lattice.radius

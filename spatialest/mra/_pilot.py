@@ -17,6 +17,7 @@ from spatialest._compiled import compiled_in_place
 from spatialest._rows import Rows
 from spatialest._typing import Floats, Integers
 from spatialest.executors._base import Team
+from spatialest.geometry import bounds_of
 from spatialest.kernels import Kernel
 from spatialest.kernels._covariance import Covariance
 from spatialest.mra._algebra import factor, work_size
@@ -25,9 +26,8 @@ from spatialest.mra._lattice import Lattice
 from spatialest.mra._likelihood import generalised_least_squares
 from spatialest.mra._subtree import Process, Sites
 from spatialest.trends import Trend
-from spatialest.geometry import bounds_of
 
-_BLOCK_SIZE, _MOST_BLOCKS, _THINNING = 48, 400, 4
+_BLOCK_SIZE, _LAST_BLOCK_SIZE, _MOST_BLOCKS, _THINNING = 48, 200, 400, 4
 _TIES = 8  # Spare neighbours, so that ranks agree on which of several equally near ones to keep.
 
 
@@ -142,8 +142,8 @@ def sample_blocks(rows: Rows, trend: Trend, lattice: Lattice, seed: int, team: T
     anchors = sketch(rows.points, lattice, seed, min(4 / _BLOCK_SIZE, 2048 / n_rows), team)
     blocks, weights, share, n_used = [], [], 1.0, 0
     while n_level := team.total(int(np.sum(lots < share))):
-        is_last = n_level <= 2 * _BLOCK_SIZE or share < 1e-12
-        size = 2 * _BLOCK_SIZE if is_last else _BLOCK_SIZE
+        is_last = n_level <= _LAST_BLOCK_SIZE or share < 1e-12
+        size = _LAST_BLOCK_SIZE if is_last else _BLOCK_SIZE
         most = max(int(_MOST_BLOCKS * share**0.7), _MOST_BLOCKS // 8)
         n_blocks = 1 if is_last else min(most, 3 * n_level // (2 * size), len(anchors))
         centres = anchors[(n_used + np.arange(n_blocks)) % len(anchors)]

@@ -25,34 +25,51 @@ def _entries(tree: Tree, node: int, n_columns: int) -> Integers:
     return np.concatenate([np.arange(n_columns), n_columns + tree.slots(node)])
 
 
+class _Walk:
+    """One query's walk over one subtree, which is eliminated afresh for it."""
+
+    def __init__(
+        self,
+        query: Means,
+        process: Process,
+        kernel: Kernel,
+        number: int,
+        subtree: Subtree,
+        targets: Targets,
+    ) -> None:
+        self.query, self.process, self.number, self.subtree = query, process, number, subtree
+        self.routes = dict(subtree.tree.route(targets.sites))
+        self.wanted = subtree.tree.paths_to(list(self.routes))
+        self.targets = replace(
+            targets, sites=kernel._sites(targets.sites, subtree.tree.lattice.geometry)
+        )
+        _, self.kept, self.kept_at = subtree.eliminate(process, keep=self.wanted)
+        self.report = Report()
+
+    def visit(self, node: int, belief: Belief) -> Loadings | None:
+        query, subtree, tree, key = self.query, self.subtree, self.subtree.tree, (self.number, node)
+        own, kept = tree.own(node), self.kept[self.kept_at[node] : self.kept_at[node + 1]]
+        if tree.is_leaf(node):
+            sites = [subtree.knot_sites[tree.inherited(node)], subtree.row_sites.table[own]]
+            leaf = Leaf(self.process, np.concatenate(sites), own.stop - own.start, kept)
+            return query.at_leaf(leaf, self.targets[self.routes[node]], belief, key, self.report)
+        posterior = KnotPosterior.from_flat(kept, len(belief.mean), own.stop - own.start)
+        belief, parts = query.extend(belief, posterior, key), []
+        for child in tree.children(node):
+            if self.wanted[child]:
+                entries = _entries(tree, child, self.process.n_columns)
+                if (part := self.visit(child, belief.select(entries))) is not None:
+                    parts.append((part, entries))
+        return query.merge(parts, posterior, belief, self.report) if parts else None
+
+
 def _walk_subtree(
     query: Means, process: Process, kernel: Kernel, job: tuple[int, Subtree, Belief, Targets]
 ) -> tuple[Report, Loadings | None]:
     number, subtree, belief, targets = job
-    tree, report = subtree.tree, Report()
-    routes = dict(tree.route(targets.sites))
-    wanted = tree.paths_to(list(routes))
-    targets = replace(targets, sites=kernel._sites(targets.sites, tree.lattice.geometry))
-    _, flat, flat_at = subtree.eliminate(process, keep=wanted)
-
-    def visit(node: int, belief: Belief) -> Loadings | None:
-        own, kept = tree.own(node), flat[flat_at[node] : flat_at[node + 1]]
-        if tree.is_leaf(node):
-            sites = [subtree.knot_sites[tree.inherited(node)], subtree.row_sites.table[own]]
-            leaf = Leaf(process, np.concatenate(sites), own.stop - own.start, kept)
-            return query.at_leaf(leaf, targets[routes[node]], belief, (number, node), report)
-        posterior = KnotPosterior.from_flat(kept, len(belief.mean), own.stop - own.start)
-        belief, parts = query.extend(belief, posterior, (number, node)), []
-        for child in tree.children(node):
-            if wanted[child]:
-                entries = _entries(tree, child, process.n_columns)
-                if (part := visit(child, belief.select(entries))) is not None:
-                    parts.append((part, entries))
-        return query.merge(parts, posterior, belief, report) if parts else None
-
-    unfinished = visit(0, belief)
-    del visit  # It refers to itself, which would keep the subtree's arrays until a collection.
-    return _joined(report), unfinished
+    walk = _Walk(query, process, kernel, number, subtree, targets)
+    unfinished = walk.visit(0, belief)
+    return _joined(walk.report), unfinished
 
 
 def _joined(report: Report) -> Report:

@@ -53,7 +53,7 @@ class MRAGaussianProcess(PointRegressor):
     n_knots : int, optional
         Knots on each cut (r). By default their number follows the data's density along it.
     leaf_size : int, optional
-        The most rows in a leaf. By default 128, or all of up to 500 rows: an exact fit.
+        The most rows in a leaf. By default 192, or all of up to 500 rows: an exact fit.
     geometry : {"plane", "sphere"}, default="plane"
         On the sphere, coordinates are longitude and latitude in degrees, and lengths are km.
     coords : sequence of int or str, optional

@@ -1,0 +1,158 @@
+"""Scenarios that every rank of an mpiexec job runs: ``mpi_job.py SCENARIO FOLDER``."""
+
+import os
+import pickle
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+from spatialest import MRAGaussianProcess, cli, predict_grid
+from spatialest.executors import MPIExecutor
+from spatialest.kernels import Matern
+from spatialest.mra._subtree import Subtree
+
+RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+LAST = RANK == SIZE - 1
+generator = np.random.default_rng(0)
+X = np.round(generator.uniform([150, -30, 0], [210, 30, 1], (3000, 3)), 1)
+Y = np.sin(X[:, 0] / 4) * np.cos(X[:, 1] / 5) + X[:, 2] + generator.normal(0, 0.2, len(X))
+KNOWN, NEW = generator.uniform(0, 0.02, len(X)), X[:90] + 0.37
+Y[::50] = np.nan
+FIXED = MRAGaussianProcess(
+    Matern(0.5, 600.0) + Matern(0.1, 900.0, 0.5),
+    noise=0.04,
+    optimize=False,
+    geometry="sphere",
+    leaf_size=40,
+)
+
+
+def on_ranks(model, sharded):
+    return clone(clone(model).set_params(executor=MPIExecutor(sharded=sharded)))
+
+
+def shard(n_rows):
+    """Interleaved rows; of three or more ranks, the first gets none."""
+    if SIZE < 3:
+        return np.arange(RANK, n_rows, SIZE)
+    return np.arange(RANK - 1, n_rows, SIZE - 1) if RANK else np.arange(0)
+
+
+def answers(model, new):
+    return {
+        "likelihood": model.log_marginal_likelihood_value_,
+        "summary": [model.n_missing_, *model.coef_, *model.bounds_.ravel()],
+        "marginal": np.transpose(model.predict(new, return_std=True)),
+        "draws": model.sample_y(new, 3, include_noise=False),
+        "covariance": model.predict(new, return_cov=True)[1],
+        "grid": predict_grid(model, resolution=20, covariates={2: 0.5}).to_array().values,
+    }
+
+
+def assert_agrees(template, sharded, expected, tolerance=1e-8):
+    rows, asked = (
+        (shard(len(X)), shard(len(NEW))) if sharded else (slice(None), np.arange(len(NEW)))
+    )
+    model = on_ranks(template, sharded).fit(X[rows], Y[rows], noise_variance=KNOWN[rows])
+    model = pickle.loads(pickle.dumps(model))
+    mine = {"marginal": asked, "draws": asked, "covariance": np.ix_(asked, asked)}
+    for name, actual in answers(model, NEW[asked]).items():
+        wanted = np.asarray(expected[name])[mine.get(name, ...)]
+        assert_allclose(actual, wanted, rtol=0, atol=tolerance, err_msg=name)
+    return model
+
+
+def agreement(folder):
+    expected = answers(clone(FIXED).fit(X, Y, noise_variance=KNOWN), NEW)
+    for sharded in (False, True):
+        model = assert_agrees(FIXED, sharded, expected)
+        held = sum(
+            len(subtree.rows) for subtree in model._fitted.posterior.forest.subtrees.values()
+        )
+        assert 0.6 < held * SIZE / len(X) < 1.4
+        if LAST:
+            (folder / f"sharded-{sharded}.pickle").write_bytes(
+                pickle.dumps((model, NEW, expected["marginal"]))
+            )
+
+
+def optimisation(folder):
+    template = clone(FIXED).set_params(kernel=Matern(), noise=None, optimize=True)
+    assert_agrees(
+        template, True, answers(clone(template).fit(X, Y, noise_variance=KNOWN), NEW), 1e-4
+    )
+
+
+def failures(folder):
+    def fails(kind, cause):
+        return pytest.raises(kind, match=f"rank {SIZE - 1}.*{cause}")
+
+    sharded, replicated, rows = on_ranks(FIXED, True), on_ranks(FIXED, False), shard(len(X))
+    with fails(ValueError, "infinite in row 0"):
+        sharded.fit(X[rows], np.full(len(rows), np.inf) if LAST else Y[rows])
+    with fails(ValueError, "different data.*sharded=True"):
+        replicated.fit(X, Y + LAST)
+    with fails(ValueError, "different parameters"):
+        clone(replicated).set_params(leaf_size=40 + LAST).fit(X, Y)
+    with pytest.raises(ValueError, match="no observed value"):
+        sharded.fit(X[:0], Y[:0])
+
+    sharded.fit(X[rows], Y[rows])
+    with fails(ValueError, "swapped"):
+        sharded.predict(NEW + 100 * LAST)
+    with fails(ValueError, "different requests"):
+        sharded.predict(NEW, return_std=LAST)
+    with pytest.MonkeyPatch.context() as patch:
+        if LAST:
+            patch.setattr(Subtree, "eliminate", lambda *a, **k: 1 / 0)
+        with fails(ZeroDivisionError, "division by zero"):
+            sharded.predict(NEW)
+        with fails(ZeroDivisionError, "division by zero"):
+            replicated.fit(X, Y)
+    assert_allclose(sharded.predict(NEW), clone(FIXED).fit(X, Y).predict(NEW), atol=1e-8)
+
+
+def large_message(folder):
+    length = 2**31 + 1000
+    with MPIExecutor().start() as team:
+        parcels = []
+        if RANK == 0:
+            parcels = [(1, np.zeros(length, dtype=np.uint8))]
+            parcels[0][1][-1] = 7
+        received = [(len(array), array[-1]) for array in team.deliver(parcels)]
+    assert received == ([(length, 7)] if RANK == 1 else [])
+
+
+def threads(folder):
+    from spatialest.executors._mpi import _world
+
+    assert _world().cores <= max(len(os.sched_getaffinity(0)) // SIZE, 1)
+
+
+def killed(folder):
+    if LAST:
+        Subtree.eliminate = lambda *a, **k: os.kill(os.getpid(), signal.SIGKILL)
+    sys.exit(
+        cli.main(
+            [
+                "fill",
+                "--mpi",
+                str(folder / "a.nc"),
+                str(folder / "b.nc"),
+                "-o",
+                str(folder / "out.nc"),
+            ]
+        )
+    )
+
+
+if __name__ == "__main__":
+    for scenario in sys.argv[1].split(","):
+        globals()[scenario](Path(sys.argv[2]))
+    sys.stdout.write(f"rank {RANK} passed\n")

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from sklearn.exceptions import ConvergenceWarning
+
+from spatialest import MRAGaussianProcess, _ascent, metrics
+from spatialest.datasets import fetch_heaton, make_field
+from spatialest.kernels import Matern
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_recovers_variance_length_scale_noise_and_slope(nu):
+    X, y = make_field(12_000, Matern(2.0, 0.03, nu), noise=0.2)
+    covariate = np.random.default_rng(0).normal(50, 10, len(y))
+    model = MRAGaussianProcess(Matern(nu=nu)).fit(
+        np.column_stack([X, covariate]), y + 0.3 * covariate
+    )
+    assert_allclose(
+        [model.kernel_.variance, model.kernel_.length_scale, model.noise_], [2, 0.03, 0.2], rtol=0.2
+    )
+    assert_allclose(model.coef_, [0.3], rtol=0.01)
+    assert model.n_passes_ <= 20
+
+
+def test_recovers_smoothness_on_the_sphere():
+    X, y = make_field(3000, Matern(1.0, 1500.0, 1.2), noise=0.003, geometry="sphere")
+    kernel = MRAGaussianProcess(Matern(nu=None), geometry="sphere").fit(X, y).kernel_
+    assert_allclose([kernel.nu, kernel.length_scale], [1.2, 1500], rtol=0.25)
+
+
+def test_the_default_kernel_recovers_two_scales_and_their_direction():
+    truth = Matern(1.0, [0.03, 0.012], 1.5, angle=-35) + Matern(2.0, [0.5, 0.2], 0.5, angle=-35)
+    kernel = MRAGaussianProcess().fit(*make_field(15_000, truth, noise=0.02)).kernel_
+    assert_allclose([kernel.k1.variance, *kernel.k1.length_scale], [1, 0.03, 0.012], rtol=0.2)
+    assert kernel.k1.angle == kernel.k2.angle == pytest.approx(-35, abs=4)
+    assert kernel.k2.length_scale[0] > 4 * kernel.k1.length_scale[0]
+
+
+def test_reaches_the_maximum_that_a_general_optimiser_finds():
+    X, y = make_field(600, noise=0.1)
+    model = MRAGaussianProcess(Matern(100.0, 50.0), leaf_size=60).fit(X, y)
+
+    def negative(logs):
+        variance, length_scale, noise = np.exp(logs)
+        fixed = MRAGaussianProcess(
+            Matern(variance, length_scale), noise=noise, optimize=False, leaf_size=60
+        )
+        return -fixed.fit(X, y).log_marginal_likelihood_value_
+
+    found = np.log([model.kernel_.variance, model.kernel_.length_scale, model.noise_])
+    assert_allclose(-negative(found), model.log_marginal_likelihood_value_, rtol=1e-10)
+    best = minimize(
+        negative,
+        np.log([1, 0.1, 0.1]),
+        method="Nelder-Mead",
+        options={"fatol": 1e-3, "xatol": 0.02},
+    )
+    assert model.log_marginal_likelihood_value_ > -best.fun - 0.02
+
+
+def test_given_values_are_kept_and_the_rest_estimated():
+    X, y = make_field(1500, noise=0.1)
+    quick = MRAGaussianProcess(Matern(variance=0.9), optimize=False).fit(X, y)
+    assert (quick.kernel_.variance, quick.n_passes_) == (0.9, 1)
+    assert_allclose([quick.kernel_.length_scale, quick.noise_], 0.1, rtol=0.3)
+    assert MRAGaussianProcess(Matern(), noise=0.3).fit(X, y).noise_ == 0.3
+    loose, tight = (MRAGaussianProcess(Matern(), tol=tol).fit(X, y) for tol in (100, 1e-6))
+    assert loose.n_passes_ < tight.n_passes_
+
+
+def test_known_errors_are_not_counted_as_noise():
+    X, field = make_field(2000)
+    generator = np.random.default_rng(0)
+    known = generator.choice([0.001, 2.0], len(X))
+    y = field + generator.normal(0, np.sqrt(known + 0.05))
+    assert MRAGaussianProcess(Matern()).fit(X, y, noise_variance=known).noise_ == pytest.approx(
+        0.05, rel=0.3
+    )
+
+
+def test_axes_in_different_units():
+    X, y = make_field(1800, noise=0.02)
+    X = X * [1.0, 5000.0]
+    assert MRAGaussianProcess().fit(X[:1500], y[:1500]).score(X[1500:], y[1500:]) > 0.9
+
+
+@pytest.mark.parametrize("n", [200, 5000])
+def test_white_noise_warns(n):
+    generator = np.random.default_rng(0)
+    with pytest.warns(ConvergenceWarning, match="no spatial signal"):
+        MRAGaussianProcess().fit(generator.random((n, 2)), generator.normal(size=n))
+
+
+def test_stopping_early_warns(monkeypatch):
+    monkeypatch.setattr(_ascent, "_MAX_STEPS", 2)
+    with pytest.warns(ConvergenceWarning, match="stopped early. Raise tol"):
+        MRAGaussianProcess(tol=1e-9).fit(*make_field(600, noise=0.01))
+
+
+def test_heaton_with_default_arguments(real_data):
+    data = fetch_heaton()
+    predicted = (
+        MRAGaussianProcess().fit(data.X_train, data.y_train).predict_distribution(data.X_test)
+    )
+    assert metrics.pmse(data.y_test, predicted) ** 0.5 <= 1.60
+    assert metrics.crps(data.y_test, predicted) <= 0.835
+    assert metrics.interval_score(data.y_test, predicted) <= 7.0
+    assert 0.93 <= metrics.coverage(data.y_test, predicted) <= 0.97

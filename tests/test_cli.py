@@ -1,0 +1,102 @@
+import re
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from spatialest.cli import main
+from spatialest.datasets import fetch_ghrsst
+from spatialest.io import read_ghrsst
+from tests.granules import temperature, write_granule
+
+NAME = "sea_surface_temperature"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_fill_writes_a_cf_map_of_two_granules_across_the_date_line(tmp_path, capsys):
+    write_granule("a.nc", west=178.0), write_granule("b.nc", west=179.5, units="K")
+    assert (
+        main(["fill", "a.nc", "b.nc", "-o", "out.nc", "--resolution", "0.1", "--plot", "out.png"])
+        == 0
+    )
+    assert "Predicting" in capsys.readouterr().err
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    grid = xr.load_dataset("out.nc")
+    assert_allclose(np.diff(grid.lon), 0.1)
+    assert np.abs(grid[NAME] - temperature(grid.lon, grid.lat)).max() < 0.35
+    assert grid[NAME][6, 4:-4].notnull().all()
+    assert np.isnan(grid[NAME][-1, 0])
+    assert (grid[NAME].isnull() == ~(grid[f"{NAME}_std"] > 0)).all()
+    assert grid.attrs["Conventions"].startswith("CF-")
+    assert grid[f"{NAME}_std"].standard_name == "sea_surface_skin_temperature standard_error"
+    assert (grid[NAME].units, grid.lon.units) == ("kelvin", "degrees_east")
+    assert "_FillValue" not in grid.lat.encoding
+
+
+def test_variable_and_quality_flags(capsys):
+    write_granule("a.nc")
+    assert (
+        main(["fill", "a.nc", "-o", "out.nc", "--variable", "wind_speed", "--min-quality", "2"])
+        == 0
+    )
+    assert "718 observations" in capsys.readouterr().out
+    grid = xr.load_dataset("out.nc")
+    assert np.abs(grid.wind_speed - 7 - grid.lat).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("missing.nc -o out.nc", "no file missing.nc"),
+        ("cut.nc -o out.nc", "truncated"),
+        ("a.nc -o a.nc", "also an input"),
+        ("a.nc a.nc -o out.nc", "given twice"),
+        ("a.nc celsius.nc -o out.nc", "different units"),
+        ("a.nc -o nowhere/out.nc", "does not exist"),
+        ("a.nc -o out.nc --variable sst", "It has: sea_surface_temperature, wind_speed"),
+        ("a.nc -o out.nc --resolution 1e-7", "coarser resolution"),
+        ("a.nc -o out.nc --resolution 0", "resolution must be a positive"),
+        ("a.nc -o out.nc --plot map.txt", "picture format"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_no_file(tmp_path, capsys, arguments, message):
+    (tmp_path / "cut.nc").write_bytes(write_granule(tmp_path / "a.nc").read_bytes()[:3000])
+    write_granule("celsius.nc", units="degC")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(["fill", "--quiet", *arguments.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_missing_extra_is_named(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    assert main(["demo"]) == 1
+    assert "spatialest[io]" in capsys.readouterr().err
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo"]) == 0
+    assert 0.9 < float(re.search(r"coverage +(\S+)", capsys.readouterr().out)[1]) < 0.98
+    assert xr.load_dataset("spatialest-demo.nc")[NAME].notnull().all()
+    assert (tmp_path / "spatialest-demo.png").is_file()
+
+
+@pytest.mark.parametrize("sensor", ["modis", "amsr2", "viirs"])
+def test_real_granules_leak_no_bad_pixel(real_data, sensor):
+    path = fetch_ghrsst(sensor)
+    assert main(["fill", str(path), "-o", "out.nc", "--resolution", "0.1"]) == 0
+    swath, grid = read_ghrsst(path), xr.load_dataset("out.nc")
+    assert max(swath.valid_range[0] - 1e-3, np.nanmin(swath.y) - 5) < grid[NAME].min()
+    assert grid[NAME].max() < np.nanmax(swath.y) + 5
+    seen = ~np.isnan(swath.y)
+    lon, lat = (xr.DataArray(values) for values in swath.X[seen].T)
+    errors = grid[NAME].sel(lon=lon, lat=lat, method="nearest").values - swath.y[seen]
+    assert np.median(np.abs(errors)) < 0.4
+    assert 0.05 < grid[NAME].isnull().mean() < 0.7
