@@ -9,13 +9,50 @@ import sys
 import time
 
 import numpy as np
-from common import in_new_process, matmul_rate, pass_flops, pass_seconds, peak_gib, report, timed
+from common import (
+    in_new_process,
+    matmul_rate,
+    node_flops,
+    pass_flops,
+    pass_seconds,
+    peak_gib,
+    report,
+    timed,
+)
 
 from spatialest import MRAGaussianProcess, metrics
 from spatialest.datasets import make_swaths
+from spatialest.mra._forest import _assign
 
 SIZES = [100_000, 1_000_000, 10_000_000, 43_800_000]
 NOISE = 0.04
+CLUSTER = {"nodes": 25, "cores": 36, "bytes a second": 5e9}
+
+
+def projection(model, seconds_a_flop):
+    """Seconds on `CLUSTER`: the busiest node's subtrees, then the top level by level."""
+    forest, n_columns = model._fitted.posterior.forest, model._fitted.posterior.process.n_columns
+    shape, flops = forest.top.shape, node_flops(forest.top, n_columns, with_leaves=False)
+    counts = np.zeros(len(flops), dtype=np.int64)
+    for node, subtree in forest.subtrees.items():
+        counts[node], flops[node] = len(subtree.rows), node_flops(subtree.tree, n_columns).sum()
+    owners = _assign(forest.top, counts, forest.layout.leaf_size, CLUSTER["nodes"])
+    sizes = 8.0 * (n_columns + np.diff(shape.bounds)) ** 2 * (owners != owners[shape.parent])
+    sizes[0] = 0
+
+    def busiest(tasks):
+        each = [flops[tasks & (owners == node)] for node in range(CLUSTER["nodes"])]
+        return max(max(f.sum() / CLUSTER["cores"], f.max(initial=0)) for f in each)
+
+    levels = [shape.depth == depth for depth in range(shape.depth.max() + 1)]
+    is_subtree = shape.right < 0
+    sent = sum(np.bincount(owners[level], sizes[level]).max() for level in levels)
+    return {
+        "MB between nodes": sizes.sum() / 1e6,
+        "subtrees s": busiest(is_subtree) * seconds_a_flop,
+        "top s": sum(busiest(level & ~is_subtree) for level in levels) * seconds_a_flop,
+        "network s": sent / CLUSTER["bytes a second"],
+    }
 
 
 def measure(n_rows):
@@ -41,6 +78,10 @@ def measure(n_rows):
     }
     if n_rows <= 1_000_000:
         figures["pass s"] = min(pass_seconds(model, 2) for _ in range(3))
+    else:
+        # Charging the whole job to one pass's flops covers planting and predicting too.
+        parts = projection(model, figures["CPU s"] / pass_flops(model))
+        figures |= {f"projected {name}": value for name, value in parts.items()}
     return figures | {"matmul GFLOP/s": matmul_rate(2)}
 
 

@@ -55,14 +55,11 @@ def ascend(
         gradient, information = slope(position, value)
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             return Summit(position, value, False)
-        low, high, gain = (
-            np.minimum(bounds[0] - position, 0),
-            np.maximum(bounds[1] - position, 0),
-            0.0,
-        )
+        low, high = np.minimum(bounds[0] - position, 0), np.maximum(bounds[1] - position, 0)
+        gain = 0.0
         while not gain > 0:
             step = _bounded_step(gradient, information, low, high, radius)
-            expected = gradient @ step - step @ information @ step / 2
+            expected = float(gradient @ step - step @ information @ step / 2)
             reached = objective(position + step)
             gain = reached - value
             if expected > enough / 10 and -expected < gain < expected / 2:
@@ -71,7 +68,7 @@ def ascend(
                 shorter = step * rise / (2 * (rise - gain))
                 if (nearer := objective(position + shorter)) > reached:
                     step, reached, gain = shorter, nearer, nearer - value
-                    expected = gradient @ step / 2
+                    expected = float(gradient @ step / 2)
             if gain < expected / 4:
                 radius = float(np.linalg.norm(step)) / 3
             elif gain > expected * 0.7:

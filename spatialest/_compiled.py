@@ -27,15 +27,16 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     # numba misses edits to callees in other files; its cache files are named by __qualname__.
     function.__qualname__ += f"_{_DIGEST}"
     options |= {
+        "no_cfunc_wrapper": True,
         "no_rewrites": True,
         "nogil": True,
         "error_model": "numpy",
         "fastmath": {"contract"},
     }
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No cache folder is writable.
-        return numba.njit(no_cfunc_wrapper=True, **options)(function)
+        return numba.njit(**options)(function)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +45,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled_in_place(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For functions that create and return no arrays; uncounted references compile and run faster."""
+    """For functions that make no arrays: uncounted references compile and run faster."""
     return _jit(function, _nrt=False)
 
 
@@ -67,8 +68,7 @@ float_to_bits = _reinterpret(types.float64, types.int64)
 bits_to_float = _reinterpret(types.int64, types.float64)
 
 
-@intrinsic
-def as_matrix(typing_context: Any, flat: Any, n_rows: Any, n_columns: Any) -> Any:
+def _define_as_matrix(typing_context: Any, flat: Any, n_rows: Any, n_columns: Any) -> Any:
     """View the start of a flat array as a C-ordered matrix, without ``reshape``'s checks."""
     matrix = types.Array(types.float64, 2, "C")
 
@@ -87,6 +87,9 @@ def as_matrix(typing_context: Any, flat: Any, n_rows: Any, n_columns: Any) -> An
         return view._getvalue()
 
     return matrix(flat, types.intp, types.intp), generate
+
+
+as_matrix: Any = intrinsic(_define_as_matrix)
 
 
 def _fortran(library: str, routine: str, flags: str) -> Any:

@@ -1,6 +1,6 @@
 """Predict onto a regular grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -138,7 +138,7 @@ def predict_grid(
     bounds: Any = None,
     resolution: Any = None,
     covariates: Mapping[Any, Any] | None = None,
-    where: Callable[[Floats], Any] | Any = None,
+    where: Any = None,
     name: str = "value",
     include_noise: bool = True,
 ) -> Any:
@@ -179,8 +179,8 @@ def predict_grid(
     keys = labels or list(range(model.n_features_in_))
     grid_axes = _axes(model, columns, axes, bounds, resolution)
     shape = tuple(len(axis) for axis in grid_axes[::-1])
-    layers = np.meshgrid(*grid_axes[::-1], indexing="ij", copy=False)[::-1]
-    layers = [*layers, *_covariate_grids(covariates, [keys[i] for i in columns.covariates], shape)]
+    layers = list(np.meshgrid(*grid_axes[::-1], indexing="ij", copy=False)[::-1])
+    layers += _covariate_grids(covariates, [keys[i] for i in columns.covariates], shape)
     order = np.argsort(columns.coordinates + columns.covariates)
     is_function = callable(where)
     cells = np.flatnonzero(np.broadcast_to(True if where is None or is_function else where, shape))

@@ -72,7 +72,7 @@ def _linear_basis(rows: Rows, geometry: Geometry, n: int, gather: Gather) -> Lin
     low, high = bounds_of(rows.points, gather)
     if not geometry.is_sphere:
         return Linear((low + high) / 2, np.diag(1 / np.where(high > low, high - low, 1.0)))
-    centre = sum(gather(rows.points.sum(axis=0))) / n
+    centre = np.sum(gather(rows.points.sum(axis=0)), axis=0) / n
     directions = np.eye(3)
     if np.linalg.norm(centre) > 0.9 * geometry.radius:
         # Over a region the radial direction is a quadratic bump, which extrapolates badly.
@@ -102,12 +102,12 @@ def fit_trend(name: str | None, rows: Rows, geometry: Geometry, gather: Gather) 
         raw = trend.raw_design(chunk.points, chunk.covariates)
         both = np.column_stack([raw, chunk.values - level])
         gram += both.T @ both
-    gram = sum(gather(gram)) / n
+    gram = np.sum(gather(gram), axis=0) / n
     strengths, directions = np.linalg.eigh(gram[:-1, :-1])
     kept = strengths > 1e-11 * strengths.max(initial=0)
     rotation = directions[:, kept] / np.sqrt(strengths[kept])
     # Eigenvectors flip with rounding, and samples would with them; a triangular root is unique.
-    rotation = np.linalg.qr(rotation.T, mode="r").T
+    rotation = np.linalg.qr(rotation.T).R.T
     rotation *= np.where(rotation.diagonal() < 0, -1, 1)
     trend = replace(trend, rotation=rotation, coefficients=rotation.T @ gram[:-1, -1])
 

@@ -88,7 +88,7 @@ def _position(column: Any, labels: Sequence[Any] | None, n_columns: int) -> int:
 
 def unmask(data: Any) -> Any:
     """Turn masked entries into NaN; scikit-learn would drop the mask and keep the fill value."""
-    return data.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(data) else data
+    return np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
 
 
 def _require_finite(table: Floats) -> Floats:

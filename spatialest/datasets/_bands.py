@@ -49,7 +49,8 @@ class BandField:
         cell = span / (n_cells - 2)
         period = fft.next_fast_len(n_cells + int(min(12 / cell, 8 * _MOST_CELLS)), real=True)
         # On a band the covariance is the derivative of r C(r).
-        edges = (np.minimum(np.arange(period), period - np.arange(period)) + [[-0.5], [0.5]]) * cell
+        lags = np.minimum(np.arange(period), period - np.arange(period))
+        edges = np.array([lags - 0.5, lags + 0.5]) * cell
         low, high = edges * matern_correlation(edges**2, term.nu)
         spectrum = np.maximum(fft.rfft((high - low) / cell).real, 0) * term.variance / _N_BANDS
         lines = np.empty((_N_BANDS, n_cells), dtype=np.float32)

@@ -128,7 +128,7 @@ def fill_covariance(
 ) -> None:
     """Write a column-major matrix: rows for ``by_feature`` (sites transposed), columns for sites.
 
-    With ``lower``, the entries above the diagonal are left as they are. ``scratch`` holds two columns.
+    ``lower`` leaves the entries above the diagonal as they are. ``scratch`` holds two columns.
     """
     n_rows = by_feature.shape[1]
     squared, weights = scratch[:n_rows], scratch[n_rows:]

@@ -158,8 +158,8 @@ def add_message(
 @compiled_in_place
 def sweep_up(
     covariance: Covariance, shape: Shape, knots: Floats, rows: Floats, noise: Floats,
-    columns: Floats, stack: Floats, stack_at: Integers, site_room: Floats, work: Floats, posteriors: Floats,
-    posterior_at: Integers,
+    columns: Floats, stack: Floats, stack_at: Integers, site_room: Floats, work: Floats,
+    posteriors: Floats, posterior_at: Integers,
 ) -> float:  # fmt: skip
     """Eliminate a whole subtree, children first. ``stack`` holds one message for each depth.
 

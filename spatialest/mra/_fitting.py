@@ -151,8 +151,8 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
         logs, solution, n_passes = summit.position, likelihood.best, likelihood.n_passes
         if not summit.converged:
             doubts.append(
-                "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer free "
-                "parameters, give starting values in it, or fix noise."
+                "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer "
+                "free parameters, give starting values in it, or fix noise."
             )
     fitted = kernel._with_terms(iter(space.unpack(logs)[0]))
     posterior = condition(forest, fitted, family(logs, n_rows), team, settings.verbose, solution)

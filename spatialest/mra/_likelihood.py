@@ -46,10 +46,8 @@ def _eliminate_top_node(
         message, slots = children.pop()
         add_message(message.matrix.ravel(), len(message.matrix), slots, n_columns, total, width)
         log_determinant += message.log_determinant
-    flat, work = (
-        np.empty(keep * n_knots * width),
-        np.empty(work_size(*sites.shape, n_columns, n_knots)),
-    )
+    flat = np.empty(keep * n_knots * width)
+    work = np.empty(work_size(len(sites), sites.shape[1], n_columns, n_knots))
     if factor(process.covariance, sites, np.empty(0), work[n_columns * len(sites) :]):
         log_determinant += eliminate_knots(len(sites), n_knots, n_columns, total, work, flat)
     else:

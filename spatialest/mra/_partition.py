@@ -117,6 +117,7 @@ class Grower:
         records: list[list[int]] = []
         cuts, inherited, slots, order, knots = [], [], [], [], [root.knots]
         n_knots, n_rows, everything = len(root.knots), 0, np.arange(len(root.knots))
+        pending: list[tuple[int, int, Cell, Integers, Integers, Integers]]
         pending = [(-1, 0, root, np.arange(len(points)), everything, everything)]
         while pending:
             parent, depth, cell, index, numbers, places = pending.pop()
@@ -147,7 +148,7 @@ class Grower:
         bounds = np.cumsum([0, *map(len, inherited)])
         lists = (np.concatenate(parts).astype(np.int32) for parts in (inherited, slots))
         knot_points = self.lattice.to_points(np.concatenate(knots)[:, :-1])
-        shape = Shape(*columns, bounds, *lists)
+        shape = Shape._make([*columns, bounds, *lists])
         return Tree(self.lattice, shape, knot_points, axes, np.array(cuts)), np.concatenate(order)
 
     def _split(self, positions: Floats, cell: Cell) -> _Split | None:

@@ -116,7 +116,7 @@ def row_lots(rows: Rows, lattice: Lattice, seed: int, team: Team) -> Floats:
 def nearest_rows(
     rows: Rows, lots: Floats, lattice: Lattice, anchors: Floats, size: int, share: float
 ) -> list[tuple[Rows, Floats, Floats]]:
-    """For each anchor, this rank's nearest rows with lots below ``share``: rows, lots, distances."""
+    """Near each anchor, this rank's rows with lots below ``share``: rows, lots, distances."""
     index = np.flatnonzero(lots < share)
     count = min(size + _TIES, len(index))
     if count == 0:

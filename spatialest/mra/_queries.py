@@ -40,7 +40,7 @@ class Loadings:
 
     numbers: Integers
     matrix: Floats
-    covariance: Floats | None = None
+    covariance: Any = None
 
 
 def _quadratic(loadings: Floats, covariance: Any) -> Floats:

@@ -84,7 +84,7 @@ class Subtree:
     def eliminate(
         self, process: Process, keep: Booleans | bool = False
     ) -> tuple[Message, Floats, Integers]:
-        """Return the root's message and, flat with offsets, what the nodes marked in ``keep`` need to predict."""
+        """Return the root's message and, flat with offsets, what ``keep``'s nodes predict with."""
         shape, n_columns = self.tree.shape, process.n_columns
         n_state, n_own = n_columns + np.diff(shape.bounds), shape.stop - shape.start
         n_knots = np.where(shape.right < 0, 0, n_own)

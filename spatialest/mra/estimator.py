@@ -140,7 +140,7 @@ class MRAGaussianProcess(PointRegressor):
         noise_variance : array of shape (n_rows,), optional
             Known error variances, added to ``noise``.
         """
-        vars(self).pop("_fitted", None)
+        self.__dict__.pop("_fitted", None)
         sharded = self._executor().sharded
         with self._start() as team:
             rows, columns, n_missing = check_observations(

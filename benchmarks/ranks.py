@@ -1,0 +1,72 @@
+"""MPI ranks: the speed-up of two, and the memory of each of four that share the rows."""
+
+import json
+import pickle
+import shutil
+import sys
+import tempfile
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from common import in_new_process, report, timed
+
+from spatialest import MRAGaussianProcess
+from spatialest.datasets import make_swaths
+from spatialest.executors import MPIExecutor
+
+N_ROWS, N_TARGETS = 1_000_000, 50_000
+MPIEXEC = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+
+
+def run_rank(folder, what):
+    executor = MPIExecutor(sharded=True, n_jobs=1)
+    with executor.start() as team:
+        rank, share = team.rank, team.share(N_ROWS)
+    kernel = pickle.loads((folder / "kernel.pickle").read_bytes())
+    model = MRAGaussianProcess(kernel, noise=0.04, optimize=False, geometry="sphere")
+    model.set_params(executor=executor)
+    mine = np.load(folder / "rows.npy", mmap_mode="r")[share]
+    model.fit(mine[:2000, :2], mine[:2000, 2]).predict(mine[:9, :2], return_std=True)
+
+    def job():
+        rows = np.array(mine)
+        model.fit(rows[:, :2], rows[:, 2])
+        model.predict(rows[:: N_ROWS // N_TARGETS, :2] + 0.1, return_std=True)
+        return tracemalloc.get_traced_memory()
+
+    if what == "memory":
+        tracemalloc.start()
+    seconds, (held, peak) = timed(job)
+    with executor.start() as team:
+        worst = np.max(team.gather([seconds, held / 2**20, peak / 2**20]), axis=0).tolist()
+    if rank == 0:
+        print(json.dumps(dict(zip(("seconds", "held MiB", "peak MiB"), worst, strict=True))))
+
+
+def main(folder):
+    scene = make_swaths(N_ROWS)
+    np.save(folder / "rows.npy", np.column_stack([scene.X, scene.y]))
+    (folder / "kernel.pickle").write_bytes(pickle.dumps(scene.kernel))
+
+    def launch(n_ranks, what="time"):
+        return in_new_process(__file__, folder, what, launcher=[MPIEXEC, "-n", str(n_ranks)])
+
+    one, two = launch(1)["seconds"], launch(2)["seconds"]
+    with ThreadPoolExecutor(2) as pool:
+        apart = np.mean([run["seconds"] for run in pool.map(launch, [1, 1])])
+    speed_ups = {"speed-up": one / two, "of two independent processes": 2 * one / apart}
+    report("single-threaded ranks", {"one s": one, "two s": two} | speed_ups)
+    serial, four = launch(1, "memory"), launch(4, "memory")
+    for name in ("held MiB", "peak MiB"):
+        share = four[name] / serial[name]
+        report(name, {"one rank": serial[name], "largest of four": four[name], "share": share})
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        run_rank(Path(sys.argv[1]), sys.argv[2])
+    else:
+        with tempfile.TemporaryDirectory() as name:
+            main(Path(name))
