@@ -12,7 +12,7 @@ from spatialest import MRAGaussianProcess
 from spatialest.datasets import fetch_heaton
 from spatialest.distributions import Normal
 
-MODELS = {"mra": MRAGaussianProcess()}
+MODELS = {"mra": MRAGaussianProcess(), "nonstationary": MRAGaussianProcess(nonstationary=True)}
 
 
 def gpboost(data):

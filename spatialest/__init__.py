@@ -8,6 +8,7 @@ from spatialest import (
     kernels,
     metrics,
     model_selection,
+    mra,
     plot,
 )
 from spatialest._gridding import predict_grid
@@ -24,6 +25,7 @@ __all__ = [
     "kernels",
     "metrics",
     "model_selection",
+    "mra",
     "plot",
     "predict_grid",
 ]

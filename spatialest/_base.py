@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from spatialest._barriers import Mask
 from spatialest._typing import Floats
 from spatialest.kernels import Matern
 from spatialest.validation import Columns, check_table, check_values, require_observations
@@ -18,6 +19,7 @@ class PointRegressor(RegressorMixin, BaseEstimator):
     # Known errors belong to their rows, so routing passes them on without being asked.
     __metadata_request__fit: ClassVar = {"noise_variance": True}
     _columns: Columns
+    _barriers: Mask | None = None
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``kernel__nu`` and the like, with no kernel, apply to ``Matern()``."""

@@ -4,11 +4,15 @@ from importlib import import_module
 from typing import Any
 
 
+def missing(package: str, extra: str, cause: object) -> ImportError:
+    return ImportError(
+        f"This needs {package}, which could not be imported ({cause}). Install the extra "
+        f"'spatialest[{extra}]': in a checkout, pip install \".[{extra}]\"."
+    )
+
+
 def require(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"This needs {module.split('.')[0]}, which could not be imported ({error}). Install "
-            f"the extra 'spatialest[{extra}]': in a checkout, pip install \".[{extra}]\"."
-        ) from error
+        raise missing(module.split(".")[0], extra, error) from error

@@ -15,6 +15,7 @@ from spatialest._version import __version__
 from spatialest.executors._base import Team
 from spatialest.geometry import KM_PER_DEGREE, SPHERE, coordinate_bounds
 from spatialest.io import Swath
+from spatialest.trends import DEGREES_FOR_SPLINE
 
 _MOST_DEFAULT_CELLS = 1_000_000
 
@@ -120,9 +121,11 @@ def fill_swaths(
         )
     headers = team.total([replace(swath, X=X[:0], y=y[:0]) for swath in swaths])
     _check_agreement(headers)
-    axes, inside, observed = _survey(
-        swaths, resolution, coordinate_bounds([X], SPHERE, team.gather), team
-    )
+    bounds = coordinate_bounds([X], SPHERE, team.gather)
+    axes, inside, observed = _survey(swaths, resolution, bounds, team)
+    if "trend" in model.get_params() and np.ptp(bounds[1]) < DEGREES_FOR_SPLINE:
+        # A swath is mapped far beyond its clear pixels, where a slope would run away.
+        model.set_params(trend="constant")
 
     name, ranges = headers[0].name, np.array([header.valid_range for header in headers])
     dataset = predict_grid(model.fit(X, y), axes, where=inside, name=name, include_noise=False)

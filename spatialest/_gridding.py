@@ -131,6 +131,15 @@ def _covariate_grids(covariates: Any, wanted: list[Any], shape: tuple[int, ...])
     return [np.broadcast_to(np.asarray(given[key], dtype=float), shape) for key in wanted]
 
 
+def _on_barrier(model: Any, X: Any) -> Any:
+    final = final_estimator(model)
+    if getattr(final, "_barriers", None) is None:
+        return np.zeros(len(X), dtype=bool)
+    for step in input_transformers(model):
+        X = step.transform(X)
+    return final._barriers(np.asarray(X, dtype=float)[:, final._columns.coordinates])
+
+
 def predict_grid(
     model: Any,
     axes: Sequence[Any] | None = None,
@@ -158,7 +167,8 @@ def predict_grid(
     covariates : dict, optional
         For each covariate, by label or else by position, a number or an array on the grid.
     where : boolean array on the grid, or function of an array of coordinates, optional
-        The cells to predict. The others are NaN, as are cells with a NaN covariate.
+        The cells to predict. The others are NaN, as are cells with a NaN covariate and cells
+        on the model's ``barriers``.
     name : str, default="value"
         The variable's name.
     include_noise : bool, default=True
@@ -187,8 +197,11 @@ def predict_grid(
     options = {} if include_noise else {"include_noise": False}
     maps = np.full((1 + has_uncertainty(model), int(np.prod(shape))), np.nan)
 
+    def as_input(table: Floats) -> Any:
+        return table[:, order] if labels is None else pd.DataFrame(table[:, order], columns=labels)
+
     def predict(table: Floats) -> Floats:
-        X = table[:, order] if labels is None else pd.DataFrame(table[:, order], columns=labels)
+        X = as_input(table)
         if len(maps) == 1:
             return np.reshape(model.predict(X), (1, -1))
         distribution = predict_distribution(model, X, **options)
@@ -198,9 +211,11 @@ def predict_grid(
     for start in range(0, len(cells), _CHUNK):
         chunk = cells[start : start + _CHUNK]
         table = np.column_stack([layer[np.unravel_index(chunk, shape)] for layer in layers])
-        wanted = ~np.isnan(table[:, len(shape) :]).any(axis=1)
+        wanted = np.array(~np.isnan(table[:, len(shape) :]).any(axis=1))
         if is_function:
             wanted &= np.asarray(where(table[:, : len(shape)]), dtype=bool)
+        if wanted.any():
+            wanted[wanted] = ~_on_barrier(model, as_input(table[wanted]))
         if not wanted.any():
             continue
         table = table[wanted]

@@ -42,6 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--min-quality", type=int, choices=range(6), metavar="Q", help=quality)
     add("--resolution", type=float, metavar="DEG", help="cell size (default: about one pixel)")
     add("--plot", type=Path, metavar="PNG", help="also draw the data, mean and standard deviation")
+    add("--nonstationary", action="store_true", help="let variance, range and noise vary in space")
+    add("--land", action="store_true", help="treat land as a barrier, and leave it empty")
     add("--mpi", action="store_true", help="share the files and the work among mpiexec's ranks")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -105,7 +107,11 @@ def _fill(arguments: argparse.Namespace) -> None:
                 swaths.append(read_ghrsst(path, arguments.variable, arguments.min_quality))
                 bar.update()
         model = MRAGaussianProcess(
-            geometry="sphere", executor=executor, verbose=int(not arguments.quiet)
+            nonstationary=arguments.nonstationary,
+            barriers="land" if arguments.land else None,
+            geometry="sphere",
+            executor=executor,
+            verbose=int(not arguments.quiet),
         )
         filled = fill_swaths(swaths, model, arguments.resolution, inputs, team)
         if team.rank == 0:

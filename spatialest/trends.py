@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spatialest._latitude import fit_latitude_spline
 from spatialest._rows import Rows
 from spatialest._typing import Floats, Gather
 from spatialest.geometry import Geometry, bounds_of, east_and_north
 
-TRENDS = ("auto", None, "constant", "linear")
-_ROWS_FOR_SLOPES = 30
+TRENDS = ("auto", None, "constant", "linear", "latitude")
+_ROWS_FOR_SLOPES, _ROWS_FOR_SPLINE, DEGREES_FOR_SPLINE = 30, 300, 50
 
 
 @dataclass(frozen=True)
@@ -73,21 +74,31 @@ def _linear_basis(rows: Rows, geometry: Geometry, n: int, gather: Gather) -> Lin
     if not geometry.is_sphere:
         return Linear((low + high) / 2, np.diag(1 / np.where(high > low, high - low, 1.0)))
     centre = np.sum(gather(rows.points.sum(axis=0)), axis=0) / n
-    directions = np.eye(3)
+    directions: Floats = np.eye(3)
     if np.linalg.norm(centre) > 0.9 * geometry.radius:
         # Over a region the radial direction is a quadratic bump, which extrapolates badly.
         directions = np.vstack(east_and_north(centre[None])).T
     return Linear(centre, directions / max(np.max(high - low), 1e-3))
 
 
+def _automatic(rows: Rows, geometry: Geometry, n: int, gather: Gather) -> str:
+    if geometry.is_sphere and n >= _ROWS_FOR_SPLINE:
+        heights = np.clip(bounds_of(rows.points[:, 2], gather) / geometry.radius, -1, 1)
+        if np.ptp(np.degrees(np.arcsin(heights))) >= DEGREES_FOR_SPLINE:
+            return "latitude"
+    return "linear" if n >= _ROWS_FOR_SLOPES else "constant"
+
+
 def fit_trend(name: str | None, rows: Rows, geometry: Geometry, gather: Gather) -> Trend:
     """Choose the trend's basis and fit it by least squares."""
     n = sum(gather(len(rows)))
     if name == "auto":
-        name = "linear" if n >= _ROWS_FOR_SLOPES else "constant"
+        name = _automatic(rows, geometry, n, gather)
     basis: Callable[[Floats], Floats] = Constant(name is not None)
     if name == "linear":
         basis = _linear_basis(rows, geometry, n, gather)
+    elif name == "latitude":
+        basis = fit_latitude_spline(rows, geometry, gather) or basis
 
     low, high = bounds_of(rows.covariates, gather)
     centre = (low + high) / 2 * (name is not None)

@@ -170,7 +170,7 @@ def check_observations(
     observed = ~np.isnan(values)
     if not allow_empty:
         require_observations(int(observed.sum()))
-    known = np.empty((len(table), 0))
+    known: Floats = np.empty((len(table), 0))
     if noise_variance is not None:
         if np.ndim(noise_variance) == 0:
             noise_variance = np.full(len(table), noise_variance)

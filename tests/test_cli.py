@@ -39,6 +39,14 @@ def test_fill_writes_a_cf_map_of_two_granules_across_the_date_line(tmp_path, cap
     assert "_FillValue" not in grid.lat.encoding
 
 
+def test_nonstationary_with_land_left_empty(capsys):
+    write_granule("a.nc", west=7.5)  # Across the west coast of Sardinia.
+    assert main(["fill", "a.nc", "-o", "out.nc", "--nonstationary", "--land"]) == 0
+    assert "Fitting locally" in capsys.readouterr().err
+    field = xr.load_dataset("out.nc")[NAME].sel(lat=40.2, method="nearest")
+    assert field.sel(lon=[8.0, 8.9], method="nearest").isnull().values.tolist() == [False, True]
+
+
 def test_variable_and_quality_flags(capsys):
     write_granule("a.nc")
     assert (

@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 
 from spatialest._typing import Floats
 from spatialest.datasets._bands import BandField
+from spatialest.datasets._waves import draw_waves
 from spatialest.geometry import PLANE, SPHERE, Geometry, get_geometry
 from spatialest.kernels import Kernel, Matern
 from spatialest.validation import check_count, check_positive, draw_seed
@@ -30,7 +31,7 @@ class _Field:
         dimension, radius = (3, geometry.radius) if geometry.is_sphere else (2, 1.5)
         terms = kernel._known_terms(geometry, dimension)
         if any(term.varies for term in terms):
-            raise ValueError(f"A nonstationary field can have at most {_LARGEST_EXACT} places.")
+            raise ValueError("This generator takes stationary kernels alone. Use make_field.")
         return cls(
             geometry, [BandField.draw(t, dimension, radius, detail, generator) for t in terms]
         )
@@ -44,6 +45,20 @@ def _noise(variance: float, size: int, generator: np.random.Generator) -> Floats
     return generator.normal(0, np.sqrt(check_positive(variance, "noise", allow_zero=True)), size)
 
 
+def _draw_large(
+    kernel: Kernel, geometry: Geometry, X: Floats, detail: float, generator: np.random.Generator
+) -> Floats:
+    points = geometry.to_points(X)
+    factors = kernel._factors(points, geometry)
+    if not factors:
+        return _Field.draw(kernel, geometry, detail, generator)(X)
+    field, ones = np.zeros(len(X)), np.ones(len(X))
+    for term in kernel._known_terms(geometry, points.shape[1]):
+        deviations, scales = (factors.pop(0), factors.pop(0)) if term.varies else (ones, ones)
+        field += draw_waves(term, points, deviations, scales, detail, generator)
+    return field
+
+
 def make_field(
     n_samples: int = 1000,
     kernel: Kernel | None = None,
@@ -54,8 +69,8 @@ def make_field(
 ) -> tuple[Floats, Floats]:
     """Observe a Gaussian field at uniform random places on the unit square or the sphere.
 
-    The draw is exact for up to 3,000 places, and by turning bands beyond. ``noise`` is a
-    variance. The default kernel is a Matérn 3/2 of variance 1.
+    The draw is exact for up to 3,000 places, and a sum of random bands or waves beyond.
+    ``noise`` is a variance. The default kernel is a Matérn 3/2 of variance 1.
 
     Examples
     --------
@@ -74,7 +89,7 @@ def make_field(
         field = np.linalg.cholesky(covariance) @ generator.standard_normal(n_samples)
     else:
         detail = (3.5 * surface.radius or 1.0) / np.sqrt(n_samples) / 30
-        field = _Field.draw(kernel, surface, detail, generator)(X)
+        field = _draw_large(kernel, surface, X, detail, generator)
     if (carried := kernel._noise(surface.to_points(X), surface)) is not None:
         field += generator.normal(0, np.sqrt(carried))
     return X, field + _noise(noise, n_samples, generator)

@@ -2,5 +2,6 @@
 
 from spatialest.kernels._kernel import Kernel, Sum
 from spatialest.kernels._matern import Matern
+from spatialest.kernels._nonstationary import NonstationaryMatern
 
-__all__ = ["Kernel", "Matern", "Sum"]
+__all__ = ["Kernel", "Matern", "NonstationaryMatern", "Sum"]

@@ -55,6 +55,16 @@ class Kernel(BaseEstimator, ABC):
         factors = self._factors(points, geometry)
         return np.column_stack([points, *factors]) if factors else points
 
+    def _summary(self, points: Floats, geometry: Geometry) -> tuple[Floats, Floats]:
+        """The total variance, and the terms' geometric mean length scale weighted by variance."""
+        factors, total, logs = iter(self._factors(points, geometry)), *np.zeros((2, len(points)))
+        for term in self._known_terms(geometry, points.shape[1]):
+            deviation, stretch = (next(factors), next(factors)) if term.varies else (1.0, 1.0)
+            variance = term.variance * deviation**2
+            total += variance
+            logs += variance * (np.log(term.length_scale).mean() + np.log(stretch))
+        return total, np.exp(logs / total)
+
     def __add__(self, other: "Kernel") -> "Sum":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 

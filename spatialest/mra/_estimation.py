@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spatialest.mra._pilot import Blocks
 from spatialest.mra._subtree import Process
 from spatialest.trends import Trend
 
+Innovations = Callable[[Floats], tuple[Floats, Floats]]
 _PROBE = 1e-4
 _FEW_BLOCKS = 64
 
@@ -44,25 +46,32 @@ def default_tolerance(n_rows: int) -> float:
     return min(max(0.02, (n_rows / 10_000) ** 2), 1e-3 * n_rows)
 
 
-class BlockLikelihood:
-    """The blocks' likelihood, with the gradient and information that Fisher scoring needs."""
+def weighted_log_likelihood(weights: Floats, errors: Floats, log_deviations: Floats) -> float:
+    """The log-likelihood of innovations, without its constant."""
+    value = -weights @ (log_deviations + (errors * np.exp(-log_deviations)) ** 2 / 2)
+    return float(value) if np.isfinite(value) else -np.inf
 
-    def __init__(self, blocks: Blocks, family: Family, team: Team) -> None:
-        self.blocks, self.family, self.team = blocks, family, team
+
+class BlockLikelihood:
+    """A likelihood of weighted innovations, with what Fisher scoring needs."""
+
+    def __init__(
+        self, weights: Floats, compute: Innovations, bounds: tuple[Floats, Floats], team: Team
+    ) -> None:
+        self._weights, self._compute, self._bounds, self._team = weights, compute, bounds, team
         self._latest: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def innovations(self, logs: Floats) -> tuple[Floats, Floats]:
         if self._latest is None or not np.array_equal(logs, self._latest[0]):
-            self._latest = logs, self.blocks.innovations(self.family(logs))
+            self._latest = logs, self._compute(logs)
         return self._latest[1]
 
     def __call__(self, logs: Floats) -> float:
-        return self.blocks.log_likelihood(*self.innovations(logs))
+        return weighted_log_likelihood(self._weights, *self.innovations(logs))
 
     def slope(self, logs: Floats, value: float = np.nan) -> tuple[Floats, Floats]:
-        weights, (errors, log_deviations) = self.blocks.weights, self.innovations(logs)
-        probes = [self.family(logs + move) for move in _PROBE * np.eye(len(logs))]
-        moved = np.array(self.team.map(self.blocks.innovations, probes))
+        weights, (errors, log_deviations) = self._weights, self.innovations(logs)
+        moved = np.array(self._team.map(self._compute, logs + _PROBE * np.eye(len(logs))))
         precision = np.exp(-log_deviations)
         shifts, standard = (moved[:, 0] - errors) * precision / _PROBE, errors * precision
         stretches = (moved[:, 1] - log_deviations) / _PROBE
@@ -70,23 +79,50 @@ class BlockLikelihood:
         return gradient, (shifts * weights) @ shifts.T + 2 * (stretches * weights) @ stretches.T
 
     def maximise(self, start: Floats, enough: float) -> Summit:
-        return ascend(self, self.slope, start, self.family.bounds, enough)
+        return ascend(self, self.slope, start, self._bounds, enough)
 
 
-def pilot_estimate(blocks: Blocks, family: Family, team: Team) -> tuple[BlockLikelihood, Summit]:
+def _innovations(blocks: Blocks, family: Family, logs: Floats) -> tuple[Floats, Floats]:
+    return blocks.innovations(family(logs))
+
+
+class Pilot(BlockLikelihood):
+    """The blocks' likelihood over a family."""
+
+    def __init__(self, blocks: Blocks, family: Family, team: Team) -> None:
+        super().__init__(blocks.weights, partial(_innovations, blocks, family), family.bounds, team)
+        self.blocks, self.family = blocks, family
+
+    def usual_variance(self, logs: Floats) -> float:
+        """The geometric mean of a row's variance given its neighbours."""
+        return float(np.exp(2 * np.average(self.innovations(logs)[1], weights=self._weights)))
+
+    def finds_signal(self, summit: Summit) -> bool:
+        """Whether the kernel beats white noise by more than its free parameters would by chance."""
+        blocks, process, weights = self.blocks, self.family(summit.position), self._weights
+        silent = process.covariance._replace(variances=process.covariance.variances * 1e-12)
+        total = process.trend.residual_variance
+        noise = max(total - blocks.sites.known_noise.sum(axis=1).mean(), 1e-6 * total)
+        white = blocks.innovations(Process(silent, noise, process.trend))
+        # Each sampled row stands for many, which multiplies chance gains as well.
+        inflation = max(weights @ weights / weights.sum(), 1.0)
+        gain = summit.value - weighted_log_likelihood(weights, *white)
+        return bool(gain > inflation * (len(summit.position) + 2))
+
+
+def pilot_estimate(blocks: Blocks, family: Family, team: Team) -> tuple[Pilot, Summit]:
     """Climb on a few blocks from every start, then on all from the best.
 
     The result's family has its own scale for the noise, which the summit's position is on.
     """
     enough = max(0.02, 1e-5 * blocks.weights.sum())
-    few, every = (BlockLikelihood(b, family, team) for b in (blocks.thinned(_FEW_BLOCKS), blocks))
+    few, every = (Pilot(b, family, team) for b in (blocks.thinned(_FEW_BLOCKS), blocks))
     rough = [few.maximise(start, 20 * enough).position for start in family.space.starts]
     values = np.array([every(position) for position in rough])
     # A clear margin keeps rounding from choosing between equal summits.
     best = rough[np.argmax(values >= values.max() - enough)]
-    usual_variance = np.exp(2 * np.average(every.innovations(best)[1], weights=blocks.weights))
-    space, start = family.space.with_noise_offset(0.3 * usual_variance, best)
-    pilot = BlockLikelihood(blocks, replace(family, space=space), team)
+    space, start = family.space.with_noise_offset(0.3 * every.usual_variance(best), best)
+    pilot = Pilot(blocks, replace(family, space=space), team)
     return pilot, pilot.maximise(start, enough)
 
 
@@ -115,6 +151,6 @@ class FullLikelihood:
     def _probe(self, logs: Floats) -> float:
         return self._solve(logs, keep=False).log_likelihood
 
-    def maximise(self, pilot: BlockLikelihood, start: Floats, enough: float) -> Summit:
+    def maximise(self, pilot: Pilot, start: Floats, enough: float) -> Summit:
         slope = SecantSlope(self._probe, lambda logs: pilot.slope(logs)[1])
         return ascend(self._trial, slope, start, self._family.bounds, enough)

@@ -4,6 +4,7 @@ import zlib
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from spatialest._resources import progress
 from spatialest._rows import Rows
@@ -67,12 +68,27 @@ class Fitted:
                 "or fit again from kernel_ and noise_ with optimize=False."
             )
         forest = plant(
-            rows[team.share(len(rows))], forest.top.lattice, forest.layout, forest.seed, team
+            rows[team.share(len(rows))],
+            forest.top.lattice,
+            forest.layout,
+            forest.root,
+            forest.seed,
+            team,
         )
         self.posterior = condition(
             forest.under(old.kernel, team), old.kernel, old.process, team, False
         )
         self._place, self._all_rows = (team.rank, team.size), rows if team.size > 1 else None
+
+    def usual_spacing(self, team: Team) -> float:
+        """A typical distance from a place to its fourth nearest."""
+        self._move_to(team)
+        distances = []
+        for subtree in self.posterior.forest.subtrees.values():
+            places = np.unique(subtree.rows.points[:500], axis=0)
+            if len(places) > 1:
+                distances += KDTree(places).query(places, k=[min(5, len(places))])[0][:, 0].tolist()
+        return float(np.median(team.total(distances) or 1.0))
 
     def ask(
         self,
@@ -93,9 +109,11 @@ class Fitted:
         if not sharded:
             _require_replicas([points, covariates], team)
             points, covariates = (array[team.share(counts[0])] for array in (points, covariates))
-        targets = query.targets(points, covariates, self.posterior.forest.top.lattice.geometry)
+        geometry = self.posterior.forest.top.lattice.geometry
+        targets = query.targets(points, covariates, geometry)
+        n_answers = len(points) * query.answers_a_row(points, geometry)
         with progress(verbose and team.rank == 0, "Predicting", unit=" rows") as bar:
-            answers, covariance = self.posterior.answer(query, targets, len(points), team, bar)
+            answers, covariance = self.posterior.answer(query, targets, n_answers, team, bar)
         if not sharded and team.size > 1:
             answers = np.concatenate(team.gather(answers))
         if sharded and covariance is not None:

@@ -1,36 +1,58 @@
 """The steps of a fit, from checked rows to a posterior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialest._ascent import Summit
+from spatialest._barriers import Mask
 from spatialest._resources import progress, require_memory
 from spatialest._rows import Rows
 from spatialest._typing import Floats
 from spatialest.executors._base import Team
 from spatialest.geometry import Geometry, bounds_of
 from spatialest.kernels import Kernel
-from spatialest.kernels._covariance import Term
+from spatialest.kernels._covariance import Covariance, Term
 from spatialest.kernels._matern import two_scale_kernel
 from spatialest.kernels._parameters import Scales, parameter_space
 from spatialest.mra._estimation import (
-    BlockLikelihood,
     Family,
     FullLikelihood,
+    Pilot,
     default_tolerance,
     pilot_estimate,
 )
+from spatialest.mra._fields import learn_kernel
 from spatialest.mra._forest import Forest, plant
 from spatialest.mra._lattice import Lattice
 from spatialest.mra._likelihood import Solution, solve
-from spatialest.mra._partition import Layout
+from spatialest.mra._local import Baseline
+from spatialest.mra._options import LocalFits
+from spatialest.mra._partition import Cell, Layout
 from spatialest.mra._pilot import sample_blocks
+from spatialest.mra._plan import Plan
 from spatialest.mra._posterior import Posterior
 from spatialest.mra._subtree import Process
-from spatialest.trends import fit_trend
+from spatialest.mra._waters import survey
+from spatialest.trends import Trend, fit_trend
 
 _LARGEST_EXACT, _LEAF_SIZE = 500, 192
+_CONSTANT = (
+    "y is constant, or the trend fits it exactly, so there is no spatial signal to estimate a "
+    "kernel from. Check y, add rows, or give kernel and noise."
+)
+_NO_SIGNAL = (
+    "The fit found no spatial signal: it is no better than the trend plus noise. Check coords "
+    "and geometry, and that the rows of X and y correspond."
+)
+_STOPPED_EARLY = (
+    "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer free "
+    "parameters, give starting values in it, or fix noise."
+)
+_FEW_BOXES = (
+    "Too few boxes hold enough data for local fits, so the kernel stays stationary. Add rows, "
+    "or lower min_near or spacing in nonstationary=LocalFits(...)."
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +67,9 @@ class Settings:
     tol: float | None
     n_knots: int | None
     leaf_size: int | None
+    local_fits: LocalFits | None
+    barriers: Mask | None
+    plan: Plan | None
     seed: int
     verbose: bool
 
@@ -74,18 +99,6 @@ def _stretch(terms: list[Term], dimension: int) -> Floats:
     return 4.0 ** np.round(np.log2(shortest / shortest.min()) / 2 - 0.3)
 
 
-def _finds_signal(pilot: BlockLikelihood, summit: Summit) -> bool:
-    """Whether the kernel beats white noise by more than its free parameters would by chance."""
-    blocks, process = pilot.blocks, pilot.family(summit.position)
-    silent = process.covariance._replace(variances=process.covariance.variances * 1e-12)
-    total = process.trend.residual_variance
-    noise = max(total - blocks.sites.known_noise.sum(axis=1).mean(), 1e-6 * total)
-    white = blocks.log_likelihood(*blocks.innovations(Process(silent, noise, process.trend)))
-    # Each sampled row stands for many, which multiplies chance gains as well.
-    inflation = max(blocks.weights @ blocks.weights / blocks.weights.sum(), 1.0)
-    return bool(summit.value - white > inflation * (len(summit.position) + 2))
-
-
 def condition(
     forest: Forest,
     kernel: Kernel,
@@ -106,54 +119,102 @@ def condition(
     return Posterior(forest, kernel, process, solution)
 
 
-def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
-    """Fit to all ranks' rows; every rank gets the same parameters."""
-    geometry, dimension, doubts = settings.geometry, rows.points.shape[1], []
-    n_rows = team.total(len(rows))
-    kernel = settings.kernel or two_scale_kernel(geometry, dimension, n_rows)
-    templates = kernel._templates(geometry, dimension)
-    layout = _layout(settings, n_rows)
-    bounds = bounds_of(rows.points, team.gather)
-    lattice = Lattice.around(bounds, geometry)
-    trend = fit_trend(settings.trend, rows, geometry, team.gather)
-
+def _start(
+    rows: Rows, kernel: Kernel, trend: Trend, bounds: Floats, settings: Settings, team: Team
+) -> tuple[Family, Floats, Pilot | None, list[str]]:
+    """Estimate what is unknown from a sample; without anything to estimate, there is no pilot."""
+    dimension, noise = rows.points.shape[1], settings.noise
+    templates = kernel._templates(settings.geometry, dimension)
+    if noise is None and kernel._noise(rows.points[:0], settings.geometry) is not None:
+        noise = 0.0
     variance = trend.residual_variance or (1e-8 * (abs(trend.level) or 1.0)) ** 2
     scales = Scales(variance, 0.0, bounds[1] - bounds[0])
     optimize = settings.optimize and trend.residual_variance > 0
-    space = parameter_space(templates, settings.noise, scales, optimize=optimize)
-    family, logs, pilot = Family(space, trend, dimension), space.starts[0], None
+    space = parameter_space(templates, noise, scales, optimize=optimize)
+    family, logs = Family(space, trend, dimension), space.starts[0]
     if trend.residual_variance == 0 and (settings.optimize or len(logs)):
-        doubts.append(
-            "y is constant, or the trend fits it exactly, so there is no spatial signal to "
-            "estimate a kernel from. Check y, add rows, or give kernel and noise."
-        )
-    elif len(logs):
-        blocks = sample_blocks(rows, trend, lattice, settings.seed, team).under(kernel, lattice)
-        scales = replace(scales, spacing=blocks.spacing())
-        space = parameter_space(templates, settings.noise, scales, optimize=optimize)
-        pilot, summit = pilot_estimate(blocks, Family(space, trend, dimension), team)
-        family, space, logs = pilot.family, pilot.family.space, summit.position
-        if space.free[:-1].any() and not _finds_signal(pilot, summit):
-            doubts.append(
-                "The fit found no spatial signal: it is no better than the trend plus noise. "
-                "Check coords and geometry, and that the rows of X and y correspond."
-            )
+        return family, logs, None, [_CONSTANT]
+    if not len(logs):
+        return family, logs, None, []
+    lattice = Lattice.around(bounds, settings.geometry)
+    blocks = sample_blocks(rows, trend, lattice, settings.seed, team).under(kernel, lattice)
+    scales = replace(scales, spacing=blocks.spacing())
+    space = parameter_space(templates, noise, scales, optimize=optimize)
+    pilot, summit = pilot_estimate(blocks, Family(space, trend, dimension), team)
+    is_noise = space.free[:-1].any() and not pilot.finds_signal(summit)
+    return pilot.family, summit.position, pilot, [_NO_SIGNAL] * bool(is_noise)
 
-    lattice = Lattice.around(bounds, geometry, _stretch(space.unpack(logs)[0], dimension))
-    forest = plant(rows, lattice, layout, settings.seed, team).under(kernel, team)
+
+def _root(lattice: Lattice, extent: Floats, n_rows: int, settings: Settings) -> Cell:
+    waters = settings.barriers and survey(settings.barriers, extent, lattice, n_rows)
+    return Cell(lattice.box, np.empty((0, len(lattice.step) + 1)), waters, settings.plan)
+
+
+def _vary(
+    days: Sequence[Rows], stationary: Posterior, pilot: Pilot | None, settings: Settings, team: Team
+) -> Posterior | None:
+    """Let the stationary fit's parameters vary in space, if the data is enough."""
+    assert settings.local_fits is not None
+    forest, process, geometry = stationary.forest, stationary.process, settings.geometry
+    lattice, trend, dimension = forest.top.lattice, process.trend, process.covariance.dimension
+    blocks = pilot.blocks if pilot else sample_blocks(days[0], trend, lattice, settings.seed, team)
+    terms, noise = stationary.kernel._known_terms(geometry, dimension), process.noise
+    if is_free := settings.noise is None:
+        # No factor could raise a noise of zero.
+        usual = np.average(blocks.innovations(process)[1], weights=blocks.weights)
+        noise = max(noise, 0.01 * np.exp(2 * usual))
+    others = [day for day in days[1:] if team.total(len(day))]
+    trends = [trend, *(fit_trend(trend.name, day, geometry, team.gather) for day in others)]
+    learnt = learn_kernel(
+        list(zip([days[0], *others], trends, strict=True)),
+        Baseline(terms, noise, is_free, dimension),
+        blocks,
+        lattice,
+        settings.local_fits,
+        settings.seed,
+        team,
+        settings.verbose,
+    )
+    if learnt is None:
+        return None
+    kernel, n_coefficients = learnt
+    covariance = Covariance.from_terms(kernel._known_terms(geometry, dimension), dimension)
+    process = Process(covariance, 0.0 if is_free else noise, trend)
+    varied = condition(forest.under(kernel, team), kernel, process, team, settings.verbose)
+    # By Akaike's criterion, fields that gain no more than this have only fitted chance.
+    gain = varied.solution.log_likelihood - stationary.solution.log_likelihood
+    return varied if gain > n_coefficients or settings.local_fits.penalty else stationary
+
+
+def fit(days: Sequence[Rows], extent: Floats, settings: Settings, team: Team) -> Fit:
+    """Fit to all ranks' rows of the first day; every rank gets the same parameters.
+
+    ``extent`` bounds that day's coordinates. The other days only inform local fits.
+    """
+    rows, geometry = days[0], settings.geometry
+    dimension, n_rows = rows.points.shape[1], team.total(len(rows))
+    kernel = settings.kernel or two_scale_kernel(geometry, dimension, n_rows)
+    varies = kernel._sites(rows.points[:0], geometry).shape[1] > dimension
+    if settings.local_fits and (varies or kernel._noise(rows.points[:0], geometry) is not None):
+        raise ValueError("The kernel already has its own fields. Set nonstationary=False.")
+    layout, bounds = _layout(settings, n_rows), bounds_of(rows.points, team.gather)
+    trend = fit_trend(settings.trend, rows, geometry, team.gather)
+    family, logs, pilot, doubts = _start(rows, kernel, trend, bounds, settings, team)
+
+    lattice = Lattice.around(bounds, geometry, _stretch(family.space.unpack(logs)[0], dimension))
+    root = _root(lattice, extent, n_rows, settings)
+    forest = plant(rows, lattice, layout, root, settings.seed, team).under(kernel, team)
     solution, n_passes = None, 1
-    if pilot is not None and optimize:
+    if pilot is not None and settings.optimize:
         with progress(settings.verbose, "Maximising the likelihood", unit=" passes") as bar:
             likelihood = FullLikelihood(forest, family, team, bar.update)
-            summit = likelihood.maximise(
-                pilot, logs, settings.tol or default_tolerance(forest.n_rows)
-            )
+            summit = likelihood.maximise(pilot, logs, settings.tol or default_tolerance(n_rows))
         logs, solution, n_passes = summit.position, likelihood.best, likelihood.n_passes
-        if not summit.converged:
-            doubts.append(
-                "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer "
-                "free parameters, give starting values in it, or fix noise."
-            )
-    fitted = kernel._with_terms(iter(space.unpack(logs)[0]))
+        doubts += [_STOPPED_EARLY] * (not summit.converged)
+    fitted = kernel._with_terms(iter(family.space.unpack(logs)[0]))
     posterior = condition(forest, fitted, family(logs, n_rows), team, settings.verbose, solution)
+    if settings.local_fits and trend.residual_variance > 0:
+        if varied := _vary(days, posterior, pilot, settings, team):
+            return Fit(varied, n_passes + 1, doubts)
+        doubts.append(_FEW_BOXES)
     return Fit(posterior, n_passes, doubts)

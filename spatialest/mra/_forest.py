@@ -30,6 +30,7 @@ class Forest:
     subtrees: dict[int, Subtree]
     n_rows: int
     layout: Layout
+    root: Cell
     seed: int
 
     def under(self, kernel: Kernel, team: Team) -> "Forest":
@@ -38,6 +39,26 @@ class Forest:
         top_sites = kernel._sites(self.top.knots, self.top.lattice.geometry)
         by_node = dict(zip(self.subtrees, subtrees, strict=True))
         return replace(self, top_sites=top_sites, subtrees=by_node)
+
+    def outline(self, points: Floats, n_levels: int) -> tuple[Integers, list[Floats]]:
+        """Number the points' regions after some splits, and list each level's knots."""
+        regions, knots = np.zeros(len(points), dtype=np.int64), list[Floats]()
+        level = [(self.top, 0, np.arange(len(points)))]
+        for _ in range(n_levels):
+            below, found = [], [points[:0]]
+            for tree, node, index in level:
+                if tree is self.top and node in self.subtrees:
+                    tree, node = self.subtrees[node].tree, 0
+                if not tree.is_leaf(node):
+                    is_left, (left, right) = (
+                        tree.goes_left(node, points, index),
+                        tree.children(node),
+                    )
+                    regions[index[is_left]] = regions.max(initial=0) + 1
+                    below += [(tree, left, index[is_left]), (tree, right, index[~is_left])]
+                    found.append(tree.knots[tree.own(node)])
+            level, knots = below, [*knots, np.concatenate(found)]
+        return regions, knots
 
     def climb(
         self,
@@ -96,7 +117,9 @@ def _grow_subtree(grower: Grower, seed: int, job: tuple[Cell, list[Rows]]) -> Su
     return Subtree(tree, rows, Sites(rows.points, rows.known_noise), tree.knots)
 
 
-def plant(rows: Rows, lattice: Lattice, layout: Layout, seed: int, team: Team) -> Forest:
+def plant(
+    rows: Rows, lattice: Lattice, layout: Layout, root: Cell, seed: int, team: Team
+) -> Forest:
     """Partition all ranks' rows. The tree does not depend on how they are shared out.
 
     Every rank grows the same top from a sketch of the places, sends each row to the owner of
@@ -108,7 +131,6 @@ def plant(rows: Rows, lattice: Lattice, layout: Layout, seed: int, team: Team) -
     grower = Grower(lattice, layout, subtree_size * share, share)
     if n_rows <= subtree_size:
         grower.capacity = np.inf
-    root = Cell(lattice.box, np.empty((0, rows.points.shape[1] + 1)))
     top, _ = grower.grow(sketch(rows.points, lattice, seed, share, team), root)
 
     routes = dict(top.route(rows.points))
@@ -122,5 +144,5 @@ def plant(rows: Rows, lattice: Lattice, layout: Layout, seed: int, team: Team) -
     grow = partial(_grow_subtree, Grower(lattice, layout, layout.leaf_size), seed)
     subtrees = team.map(grow, [(grower.leaf_cells[node], parts[node]) for node in parts])
     return Forest(
-        top, top.knots, owners, dict(zip(parts, subtrees, strict=True)), n_rows, layout, seed
+        top, top.knots, owners, dict(zip(parts, subtrees, strict=True)), n_rows, layout, root, seed
     )

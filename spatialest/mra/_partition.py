@@ -1,7 +1,7 @@
 """Grow a tree of regions and knots over a set of places."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from spatialest._typing import Booleans, Floats, Integers
 from spatialest.mra._algebra import Shape
 from spatialest.mra._knots import candidates_on_cut, choose_knots, knots_in_reach, median_cut
 from spatialest.mra._lattice import Lattice
+from spatialest.mra._plan import Plan
+from spatialest.mra._waters import Outside, Waters
+
+Rule = Callable[[Floats], Booleans]  # Says which points go left at a split that is not straight.
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,17 @@ class Layout:
 
 @dataclass(frozen=True)
 class Cell:
-    """A region: its box and the knots that it inherits, in lattice steps."""
+    """A region: its box and the knots that it inherits, in lattice steps.
+
+    ``waters`` is None far from barriers. ``plan`` is the user's split of it, and ``sides`` are
+    the answers that its points give to the user's earlier ones.
+    """
 
     box: Floats
     knots: Floats
+    waters: Waters | None = None
+    plan: Plan | None = None
+    sides: tuple[tuple[Rule, bool], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,7 @@ class Tree:
     knots: Floats
     axes: Integers
     cuts: Floats
+    rules: dict[int, Rule]
 
     def __len__(self) -> int:
         return len(self.axes)
@@ -65,6 +77,8 @@ class Tree:
         return self.shape.slots[self.shape.bounds[node] : self.shape.bounds[node + 1]]
 
     def goes_left(self, node: int, points: Floats, index: Integers) -> Booleans:
+        if node in self.rules:
+            return self.rules[node](points[index])
         axis = int(self.axes[node])
         return self.lattice.snap_axis(points[index, axis], axis) < self.cuts[node]
 
@@ -91,11 +105,14 @@ class Tree:
 
 @dataclass(frozen=True)
 class _Split:
-    axis: int
-    cut: float
+    """The ``children`` have yet to be given their knots."""
+
     is_left: Booleans
     knots: Floats
-    boxes: tuple[Floats, Floats]
+    children: tuple[Cell, Cell]
+    axis: int = 0
+    cut: float = np.nan
+    rule: Rule | None = None
 
 
 @dataclass
@@ -115,6 +132,7 @@ class Grower:
         """Return the tree, and the order that puts each leaf's places together."""
         positions = self.lattice.snap(points)
         records: list[list[int]] = []
+        rules: dict[int, Rule] = {}
         cuts, inherited, slots, order, knots = [], [], [], [], [root.knots]
         n_knots, n_rows, everything = len(root.knots), 0, np.arange(len(root.knots))
         pending: list[tuple[int, int, Cell, Integers, Integers, Integers]]
@@ -126,7 +144,14 @@ class Grower:
                 records[parent][1] = node
             inherited.append(numbers)
             slots.append(places)
-            split = self._split(positions[index], cell) if len(index) > self.capacity else None
+            split = None
+            if cell.plan is not None:
+                split = self._split_as_planned(points[index], cell, cell.plan)
+            # Basins in a sketch of few places are left for the subtree to part.
+            elif cell.waters and len(index) > (0 if self.thinning == 1 else self.capacity):
+                cell, split = self._split_basins(points[index], cell, cell.waters)
+            if split is None and len(index) > self.capacity:
+                split = self._split(positions[index], cell)
             cuts.append(np.nan if split is None else split.cut)
             if split is None:
                 records.append([parent, -1, depth, n_rows, n_rows + len(index), 0])
@@ -136,12 +161,20 @@ class Grower:
                 continue
             own = np.arange(n_knots, n_knots + len(split.knots))
             records.append([parent, -1, depth, n_knots, n_knots + len(own), split.axis])
+            if split.rule is not None:
+                rules[node] = split.rule
             knots.append(split.knots)
             n_knots += len(own)
             offered, numbers = np.concatenate([cell.knots, split.knots]), np.append(numbers, own)
-            for box, side in ((split.boxes[1], ~split.is_left), (split.boxes[0], split.is_left)):
-                kept = knots_in_reach(offered, box, self.layout.reach)
-                child = Cell(box, offered[kept])
+            for child, side in zip(
+                split.children[::-1], (~split.is_left, split.is_left), strict=True
+            ):
+                kept = knots_in_reach(offered, child.box, self.layout.reach)
+                if child.waters is not None:
+                    kept = kept[
+                        ~child.waters.is_foreign(self.lattice.to_points(offered[kept, :-1]))
+                    ]
+                child = Cell(child.box, offered[kept], child.waters, child.plan, child.sides)
                 pending.append((node, depth + 1, child, index[side], numbers[kept], kept))
 
         *columns, axes = np.array(records, dtype=np.int64).T.copy()
@@ -149,7 +182,29 @@ class Grower:
         lists = (np.concatenate(parts).astype(np.int32) for parts in (inherited, slots))
         knot_points = self.lattice.to_points(np.concatenate(knots)[:, :-1])
         shape = Shape._make([*columns, bounds, *lists])
-        return Tree(self.lattice, shape, knot_points, axes, np.array(cuts)), np.concatenate(order)
+        tree = Tree(self.lattice, shape, knot_points, axes, np.array(cuts), rules)
+        return tree, np.concatenate(order)
+
+    def _split_as_planned(self, points: Floats, cell: Cell, plan: Plan) -> _Split:
+        positions = (plan.knots - self.lattice.origin) / self.lattice.step
+        candidates = np.column_stack([positions, np.ones(len(positions))])
+        first, second = (
+            replace(cell, plan=part, sides=(*cell.sides, (plan.is_first, side)))
+            for part, side in ((plan.first, True), (plan.second, False))
+        )
+        knots = choose_knots(candidates, cell.knots, len(candidates), 0.0)
+        return _Split(plan.is_first(points), knots, (first, second), rule=plan.is_first)
+
+    def _split_basins(
+        self, points: Floats, cell: Cell, waters: Waters
+    ) -> tuple[Cell, _Split | None]:
+        """Cut along the barrier, with no knots, if the region's water is not connected."""
+        first, second = waters.part(cell.box, points)
+        if second is None:
+            return replace(cell, waters=first), None
+        rule = Outside(waters.raster, second.numbers[second.own])
+        children = replace(cell, waters=first), replace(cell, waters=second)
+        return cell, _Split(rule(points), cell.knots[:0], children, rule=rule)
 
     def _split(self, positions: Floats, cell: Cell) -> _Split | None:
         axis, cut = median_cut(positions)
@@ -158,13 +213,17 @@ class Grower:
         below, above = cell.box.copy(), cell.box.copy()
         below[1, axis] = above[0, axis] = cut
         knots = self._knots_on_cut(positions, cell, axis, cut)
-        return _Split(axis, cut, positions[:, axis] < cut, knots, (below, above))
+        left, right = (
+            Cell(box, cell.knots, cell.waters and cell.waters.around(box), None, cell.sides)
+            for box in (below, above)
+        )
+        return _Split(positions[:, axis] < cut, knots, (left, right), axis, cut)
 
     def _split_one_place(self, positions: Floats, cell: Cell) -> _Split:
         """Halve the repeats of one place; a knot there makes the halves independent."""
         knots = choose_knots(np.append(positions[0], 1.0)[None], cell.knots, 1, 0.0)
         is_left = np.arange(len(positions)) < len(positions) // 2
-        return _Split(0, np.inf, is_left, knots, (cell.box, cell.box))
+        return _Split(is_left, knots, (cell, cell), 0, np.inf)
 
     def _knots_on_cut(self, positions: Floats, cell: Cell, axis: int, cut: float) -> Floats:
         layout, dimension = self.layout, self.lattice.geometry.surface_dimension(positions)
@@ -181,4 +240,25 @@ class Grower:
             positions, cell.box, axis, cut, radius, n_near, n_even, finer
         )
         closest = 0.0 if layout.n_knots else layout.spacing * (0.3 if dimension == 1 else 1)
-        return choose_knots(candidates, cell.knots, most, closest)
+        for rule, side in cell.sides:
+            candidates = candidates[rule(self.lattice.to_points(candidates[:, :-1])) == side]
+        if cell.waters is None:
+            return choose_knots(candidates, cell.knots, most, closest)
+        return self._knots_on_water(candidates, cell.knots, cell.waters, most, closest)
+
+    def _knots_on_water(
+        self, candidates: Floats, inherited: Floats, waters: Waters, most: int, closest: float
+    ) -> Floats:
+        """Choose offshore first: those knots reach far, and the coast's only a little way."""
+        points = self.lattice.to_points(candidates[:, :-1])
+        clearance = (waters.raster.clearance(points) - 0.5) * waters.probe
+        usable = (clearance > candidates[:, -1] / 4) & ~waters.is_foreign(points)
+        candidates, clearance = candidates[usable], clearance[usable]
+        if not len(candidates):
+            return candidates
+        offshore = clearance >= min(np.ptp(candidates[:, :-1], axis=0).max() / 12, clearance.max())
+        coarse = choose_knots(candidates[offshore], inherited, max(most // 4, 1), 2 * closest)
+        earlier = np.concatenate([inherited, coarse])
+        return np.concatenate(
+            [coarse, choose_knots(candidates, earlier, most - len(coarse), closest)]
+        )

@@ -51,6 +51,16 @@ def _whiten_blocks(
             deviations[start + i] = root[i * (size + 1)] if definite else np.nan
 
 
+def whiten_blocks(
+    covariance: Covariance, sites: Floats, noise: Floats, bounds: Integers, columns: Floats
+) -> tuple[Floats, Floats]:
+    """Return the standardised innovations and their deviations, NaN in a singular block."""
+    whitened, deviations = columns.copy(), np.empty(len(noise))
+    work = np.empty(work_size(np.diff(bounds).max(), sites.shape[1], 0))
+    _whiten_blocks(covariance, sites, np.array(noise), bounds, whitened, deviations, work)
+    return whitened, deviations
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Consecutive rows in small blocks, each row with its weight in the likelihood."""
@@ -84,19 +94,14 @@ class Blocks:
 
     def innovations(self, process: Process) -> tuple[Floats, Floats]:
         """Each row's error given its block's earlier rows, and that error's log deviation."""
-        whitened, noise = self.columns.copy(), self.sites.noise(process)
-        sites, deviations = self.sites.table, np.empty(len(noise))
-        work = np.empty(work_size(np.diff(self.bounds).max(), sites.shape[1], 0))
-        _whiten_blocks(process.covariance, sites, noise, self.bounds, whitened, deviations, work)
+        noise = self.sites.noise(process)
+        whitened, deviations = whiten_blocks(
+            process.covariance, self.sites.table, noise, self.bounds, self.columns
+        )
         if not np.isfinite(deviations).all():
             return np.full(len(noise), np.nan), np.zeros(len(noise))
         coefficients = generalised_least_squares((whitened.T * self.weights) @ whitened)[0]
         return (whitened[:, 0] - whitened[:, 1:] @ coefficients) * deviations, np.log(deviations)
-
-    def log_likelihood(self, errors: Floats, log_deviations: Floats) -> float:
-        """The weighted log-likelihood, without its constant."""
-        value = -self.weights @ (log_deviations + (errors * np.exp(-log_deviations)) ** 2 / 2)
-        return float(value) if np.isfinite(value) else -np.inf
 
     def spacing(self) -> float:
         """A short but usual distance between distinct neighbouring places."""

@@ -18,7 +18,7 @@ from spatialest.mra._subtree import KnotPosterior
 
 Report = list[tuple[Integers, Floats]]
 Key = tuple[int, ...]  # Names a node, so that its random numbers do not depend on who draws them.
-_CHUNK = 512
+_CHUNK, _PAIRS = 512, 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,9 @@ class Means:
 
     def targets(self, points: Floats, covariates: Floats, geometry: Geometry) -> Targets:
         return Targets(np.arange(len(points)), points, covariates, np.ones(len(points)))
+
+    def answers_a_row(self, points: Floats, geometry: Geometry) -> int:
+        return 1
 
     def require_room(self, n_here: int, n_everywhere: int) -> None:
         """Refuse an answer that is too large, given the targets of this rank and of all."""
@@ -158,6 +161,75 @@ class JointCovariance(Means):
             block = slice(start, start := start + len(part.numbers))
             covariance[block, block] += part.covariance
         return Loadings(numbers, matrix, covariance)
+
+
+class Differences(Variances):
+    """The mean and variance of the field's slope over ``step``, along each of the surface's axes.
+
+    A pair of targets shares a number. Where the two lie in different leaves, their loadings go
+    up until they meet at a node whose belief is at hand, or else to the root.
+    """
+
+    climbs, divisible = True, False
+
+    def __init__(self, step: float) -> None:
+        self.step = step
+
+    def answers_a_row(self, points: Floats, geometry: Geometry) -> int:
+        return geometry.surface_dimension(points)
+
+    def targets(self, points: Floats, covariates: Floats, geometry: Geometry) -> Targets:
+        n_axes = geometry.surface_dimension(points)
+        moves = [(axis, sign * self.step / 2) for axis in range(n_axes) for sign in (1, -1)]
+        ends = np.stack([geometry.step(points, *move) for move in moves], axis=1)
+        numbers = np.repeat(np.arange(n_axes * len(points)), 2)
+        signs = np.tile([1 / self.step, -1 / self.step], n_axes * len(points))
+        sites = ends.reshape(len(numbers), points.shape[1])
+        return Targets(numbers, sites, np.repeat(covariates, 2 * n_axes, axis=0), signs)
+
+    def at_leaf(
+        self, leaf: Leaf, targets: Targets, belief: Belief, key: Key, report: Report
+    ) -> Any:
+        order, halves = np.argsort(targets.numbers, kind="stable"), []
+        firsts = np.flatnonzero(np.diff(targets.numbers[order], prepend=-1))
+        for index in np.split(order, firsts[_PAIRS::_PAIRS]):
+            chunk = targets[index]
+            kriged, (numbers, column) = (
+                leaf.krige(chunk),
+                np.unique(chunk.numbers, return_inverse=True),
+            )
+            signs = np.zeros((len(chunk), len(numbers)))
+            signs[np.arange(len(chunk)), column] = chunk.signs
+            loadings, whole = kriged.loadings @ signs, np.bincount(column) == 2
+            variance = _quadratic(signs, kriged.remainder_covariance())
+            variance += whole * _quadratic(loadings, belief.covariance)
+            report.append(
+                (numbers, np.column_stack([signs.T @ kriged.mean(belief.mean), variance]))
+            )
+            halves.append((numbers[~whole], loadings[:, ~whole]))
+        numbers, matrix = (np.concatenate(parts, axis=-1) for parts in zip(*halves, strict=True))
+        return Loadings(numbers, matrix) if len(numbers) else None
+
+    def merge(
+        self,
+        parts: list[tuple[Loadings, Integers]],
+        posterior: KnotPosterior,
+        belief: Belief | None,
+        report: Report,
+    ) -> Loadings | None:
+        numbers, counts = np.unique(
+            np.concatenate([p.numbers for p, _ in parts]), return_counts=True
+        )
+        matrix: Floats = np.zeros((sum(posterior.gain.shape), len(numbers)))
+        for part, entries in parts:
+            matrix[np.ix_(entries, numbers.searchsorted(part.numbers))] += part.matrix
+        values, closed = np.zeros((len(numbers), 2)), (counts == 2) & (belief is not None)
+        if belief is not None:
+            values[closed, 1] = _quadratic(matrix[:, closed], belief.covariance)
+        matrix, on_normals = _lift(matrix[:, ~closed], posterior)
+        values[~closed, 1] = np.sum(on_normals**2, axis=0)
+        report.append((numbers, values))
+        return None if closed.all() else Loadings(numbers[~closed], matrix)
 
 
 class Draws(Means):

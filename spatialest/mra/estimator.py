@@ -6,20 +6,26 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from spatialest._barriers import as_mask
 from spatialest._base import PointRegressor
+from spatialest._rows import Rows
 from spatialest._typing import Floats
 from spatialest.distributions import Normal
 from spatialest.executors import Executor, JoblibExecutor
 from spatialest.executors._base import Team
-from spatialest.geometry import Geometry, coordinate_bounds
+from spatialest.geometry import coordinate_bounds
 from spatialest.kernels import Kernel
 from spatialest.mra import _fitting
 from spatialest.mra._fitted import Fitted, own_rows, require_agreement
-from spatialest.mra._queries import Draws, JointCovariance, Means, Variances
+from spatialest.mra._options import LocalFits, Split
+from spatialest.mra._plan import Plan
+from spatialest.mra._queries import Differences, Draws, JointCovariance, Means, Variances
 from spatialest.trends import TRENDS
 from spatialest.validation import (
+    Columns,
     check_choice,
     check_count,
     check_observations,
@@ -27,6 +33,8 @@ from spatialest.validation import (
     draw_seed,
     require_observations,
 )
+
+_GRADIENTS_A_BATCH = 40_000
 
 
 class MRAGaussianProcess(PointRegressor):
@@ -41,9 +49,11 @@ class MRAGaussianProcess(PointRegressor):
         The field's covariance. The default adds two Matérn terms, for a short and a long scale.
     noise : float, optional
         Variance of the measurement error (the nugget τ²), held fixed. None estimates it.
-    trend : {"auto", None, "constant", "linear"}, default="auto"
+    trend : {"auto", None, "constant", "linear", "latitude"}, default="auto"
         The mean as a function of place. It and the covariates' slopes are estimated by
         generalised least squares, and their uncertainty is part of every prediction.
+        "latitude" is a cubic spline in latitude (on the plane, in the second coordinate) of
+        cross-validated size. "auto" picks it on the sphere for a span of 50° or more.
     optimize : bool, default=True
         Maximise the likelihood over the kernel's variances and length scales. If False, given
         values are kept, and the others get a quick estimate from a sample.
@@ -54,6 +64,14 @@ class MRAGaussianProcess(PointRegressor):
         Knots on each cut (r). By default their number follows the data's density along it.
     leaf_size : int, optional
         The most rows in a leaf. By default 192, or all of up to 500 rows: an exact fit.
+    nonstationary : bool or spatialest.mra.LocalFits, default=False
+        Learn how the kernel's variances, its range and the noise vary in space.
+    barriers : "land", function, DataArray or (x, y, mask), optional
+        Where the field does not exist. Dependence across barriers is weakened or cut, and
+        `spatialest.predict_grid` leaves them empty. A function takes an array of coordinates;
+        a mask has shape ``(len(y), len(x))``. Both are True on a barrier.
+    regions : spatialest.mra.Split, optional
+        The top of the tree, with its knots, laid out by hand.
     geometry : {"plane", "sphere"}, default="plane"
         On the sphere, coordinates are longitude and latitude in degrees, and lengths are km.
     coords : sequence of int or str, optional
@@ -73,7 +91,8 @@ class MRAGaussianProcess(PointRegressor):
     kernel_ : spatialest.kernels.Kernel
         The fitted kernel.
     noise_ : float
-        The noise variance, on top of any ``noise_variance`` given to `fit`.
+        The noise variance, on top of any ``noise_variance`` given to `fit` and any noise that
+        ``kernel_`` carries. A learnt noise field is part of ``kernel_``; see `parameter_fields`.
     trend_ : str or None
         The trend that was used.
     coef_ : ndarray of shape (n_covariates,)
@@ -107,6 +126,9 @@ class MRAGaussianProcess(PointRegressor):
         tol: float | None = None,
         n_knots: int | None = None,
         leaf_size: int | None = None,
+        nonstationary: bool | LocalFits = False,
+        barriers: Any = None,
+        regions: Split | None = None,
         geometry: str = "plane",
         coords: Any = None,
         executor: Executor | None = None,
@@ -121,6 +143,9 @@ class MRAGaussianProcess(PointRegressor):
         self.tol = tol
         self.n_knots = n_knots
         self.leaf_size = leaf_size
+        self.nonstationary = nonstationary
+        self.barriers = barriers
+        self.regions = regions
         self.geometry = geometry
         self.coords = coords
         self.executor = executor
@@ -154,10 +179,12 @@ class MRAGaussianProcess(PointRegressor):
             coordinates = (columns.geometry.to_coordinates(chunk.points) for chunk in mine.chunks())
             self.bounds_ = coordinate_bounds(coordinates, columns.geometry, team.gather)
             self.n_missing_ = team.total(n_missing) if sharded else n_missing
-            result = _fitting.fit(mine, self._settings(columns.geometry, team), team)
+            settings = self._settings(columns, team)
+            others = (own_rows(day, team, sharded) for day in self._extra_days(settings.local_fits))
+            result = _fitting.fit([mine, *others], self.bounds_, settings, team)
             fitted = Fitted(result.posterior, team, None if sharded or team.size == 1 else rows)
         posterior = result.posterior
-        self._columns, self._fitted = columns, fitted
+        self._columns, self._fitted, self._barriers = columns, fitted, settings.barriers
         self.kernel_, self.noise_ = posterior.kernel, posterior.process.noise
         self.trend_ = posterior.process.trend.name
         self.coef_ = posterior.process.trend.covariate_slopes(posterior.solution.coefficients)
@@ -172,15 +199,17 @@ class MRAGaussianProcess(PointRegressor):
     ) -> Any:
         """Return the posterior mean and, if asked, the standard deviations or the covariance.
 
-        These describe new observations with the noise ``noise_``, or with
-        ``include_noise=False`` the field itself.
+        These describe new observations with the fitted noise, or with ``include_noise=False``
+        the field itself.
         """
         with self._start() as team:
             if return_std and return_cov:
                 raise ValueError("Ask for return_std or return_cov, not both.")
             query = JointCovariance() if return_cov else Variances() if return_std else Means()
-            answers, covariance = self._ask(query, X, team)
-        mean, noise = answers[:, 0].copy(), self.noise_ * bool(include_noise)
+            points, covariates = self._targets(X)
+            answers, covariance = self._ask(query, points, covariates, team)
+            noise = self._noise(points) if include_noise and (return_std or return_cov) else 0.0
+        mean = answers[:, 0].copy()
         if covariance is not None:
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + noise)
             return mean, covariance
@@ -196,12 +225,47 @@ class MRAGaussianProcess(PointRegressor):
         """Draw jointly from the posterior; the result has shape ``(n_rows, n_samples)``."""
         with self._start() as team:
             seed = team.gather(draw_seed(random_state))[0]
-            draws, _ = self._ask(Draws(check_count(n_samples, "n_samples"), seed), X, team)
+            query, (points, covariates) = (
+                Draws(check_count(n_samples, "n_samples"), seed),
+                self._targets(X),
+            )
+            draws, _ = self._ask(query, points, covariates, team)
             stream = team.rank if self._executor().sharded else 0
         if include_noise:
             generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[stream]))
-            draws += np.sqrt(self.noise_) * generator.standard_normal(draws.shape)
+            draws += np.sqrt(self._noise(points))[:, None] * generator.standard_normal(draws.shape)
         return draws
+
+    def predict_gradient(self, X: Any, step: float | None = None, return_std: bool = False) -> Any:
+        """Return the field's slopes, and if asked their standard deviations, a column an axis.
+
+        A slope is the difference between two places ``step`` apart, centred on the row, over
+        ``step``. On the sphere the axes are east and north, ``step`` is in km, and slopes are
+        per km. The default step is about two spacings of the data. Covariates are held constant.
+        """
+        with self._start() as team:
+            points, covariates = self._targets(X)
+            step = 2 * self._fitted.usual_spacing(team) if step is None else step
+            query = Differences(check_positive(step, "step"))
+            # Pairs that straddle a cut carry loadings up the tree, so batches bound the memory.
+            n_batches = max(team.gather(len(points))) // _GRADIENTS_A_BATCH + 1
+            batches = zip(
+                *(np.array_split(a, n_batches) for a in (points, covariates)), strict=True
+            )
+            answers = np.concatenate([self._ask(query, p, c, team)[0] for p, c in batches])
+        slopes, variances = answers.T.reshape(2, len(points), len(self.bounds_))
+        return (slopes, np.sqrt(np.maximum(variances, 0))) if return_std else slopes
+
+    def parameter_fields(self, X: Any) -> pd.DataFrame:
+        """Evaluate the fitted ``variance``, ``length_scale`` and ``noise`` at each row of ``X``.
+
+        For a sum of terms, the variance is their total, and the length scale is their geometric
+        mean, weighted by variance.
+        """
+        points, _ = self._targets(X)
+        variance, length_scale = self.kernel_._summary(points, self._columns.geometry)
+        fields = {"variance": variance, "length_scale": length_scale, "noise": self._noise(points)}
+        return pd.DataFrame(fields, index=X.index if isinstance(X, pd.DataFrame) else None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -226,12 +290,31 @@ class MRAGaussianProcess(PointRegressor):
         ]
         return [repr(plain), self.n_features_in_]
 
-    def _settings(self, geometry: Geometry, team: Team) -> _fitting.Settings:
+    def _extra_days(self, options: LocalFits | None) -> list[Rows]:
+        days = []
+        for day in (options and options.extra_data) or ():
+            reader = MRAGaussianProcess(geometry=self.geometry, coords=self.coords)
+            days.append(check_observations(reader, *day, allow_empty=True)[0])
+            if reader.n_features_in_ != self.n_features_in_:
+                raise ValueError("Each X in extra_data must have the same columns as X.")
+        return days
+
+    def _local_fits(self) -> LocalFits | None:
+        if isinstance(self.nonstationary, LocalFits):
+            self.nonstationary._check()
+            return self.nonstationary
+        return (
+            LocalFits()
+            if check_choice(self.nonstationary, "nonstationary", (True, False))
+            else None
+        )
+
+    def _settings(self, columns: Columns, team: Team) -> _fitting.Settings:
         if not isinstance(self.kernel, Kernel | None):
             raise TypeError(f"kernel must come from spatialest.kernels, not be {self.kernel!r}.")
         noise, n_knots, leaf_size = self.noise, self.n_knots, self.leaf_size
         return _fitting.Settings(
-            geometry,
+            columns.geometry,
             self.kernel,
             None if noise is None else check_positive(noise, "noise", allow_zero=True),
             check_choice(self.trend, "trend", TRENDS),
@@ -239,11 +322,22 @@ class MRAGaussianProcess(PointRegressor):
             None if self.tol is None else check_positive(self.tol, "tol"),
             None if n_knots is None else check_count(n_knots, "n_knots"),
             None if leaf_size is None else check_count(leaf_size, "leaf_size"),
+            self._local_fits(),
+            as_mask(self.barriers, columns.geometry, len(columns.coordinates)),
+            Plan.of(self.regions, columns.geometry, len(columns.coordinates)),
             team.gather(draw_seed(self.random_state))[0],
             bool(self.verbose) and team.rank == 0,
         )
 
-    def _ask(self, query: Means, X: Any, team: Team) -> tuple[Floats, Floats | None]:
+    def _targets(self, X: Any) -> tuple[Floats, Floats]:
+        return self._check_targets(X, allow_empty=self._executor().sharded)
+
+    def _noise(self, points: Floats) -> Floats:
+        carried = self.kernel_._noise(points, self._columns.geometry)
+        return self.noise_ + (np.zeros(len(points)) if carried is None else carried)
+
+    def _ask(
+        self, query: Means, points: Floats, covariates: Floats, team: Team
+    ) -> tuple[Floats, Floats | None]:
         sharded = self._executor().sharded
-        points, covariates = self._check_targets(X, allow_empty=sharded)
         return self._fitted.ask(query, points, covariates, team, sharded, bool(self.verbose))

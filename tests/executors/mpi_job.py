@@ -15,6 +15,7 @@ from sklearn.base import clone
 from spatialest import MRAGaussianProcess, cli, predict_grid
 from spatialest.executors import MPIExecutor
 from spatialest.kernels import Matern
+from spatialest.mra import LocalFits
 from spatialest.mra._subtree import Subtree
 
 RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
@@ -50,6 +51,7 @@ def answers(model, new):
         "summary": [model.n_missing_, *model.coef_, *model.bounds_.ravel()],
         "marginal": np.transpose(model.predict(new, return_std=True)),
         "draws": model.sample_y(new, 3, include_noise=False),
+        "gradient": np.hstack(model.predict_gradient(new, 300.0, return_std=True)),
         "covariance": model.predict(new, return_cov=True)[1],
         "grid": predict_grid(model, resolution=20, covariates={2: 0.5}).to_array().values,
     }
@@ -61,7 +63,12 @@ def assert_agrees(template, sharded, expected, tolerance=1e-8):
     )
     model = on_ranks(template, sharded).fit(X[rows], Y[rows], noise_variance=KNOWN[rows])
     model = pickle.loads(pickle.dumps(model))
-    mine = {"marginal": asked, "draws": asked, "covariance": np.ix_(asked, asked)}
+    mine = {
+        "marginal": asked,
+        "draws": asked,
+        "gradient": asked,
+        "covariance": np.ix_(asked, asked),
+    }
     for name, actual in answers(model, NEW[asked]).items():
         wanted = np.asarray(expected[name])[mine.get(name, ...)]
         assert_allclose(actual, wanted, rtol=0, atol=tolerance, err_msg=name)
@@ -87,6 +94,18 @@ def optimisation(folder):
     assert_agrees(
         template, True, answers(clone(template).fit(X, Y, noise_variance=KNOWN), NEW), 1e-4
     )
+
+
+def nonstationary(folder):
+    options = LocalFits(penalty=0.05)
+    template = clone(FIXED).set_params(nonstationary=options, barriers=wall, leaf_size=100)
+    serial = clone(template).fit(X, Y, noise_variance=KNOWN)
+    assert serial.parameter_fields(NEW)["variance"].std() > 1e-3
+    assert_agrees(template, True, answers(serial, NEW), 1e-5)
+
+
+def wall(places):
+    return np.abs(places[:, 1] - places[:, 0] % 360 / 3 + 60) < 0.5
 
 
 def failures(folder):

@@ -5,6 +5,8 @@ import pickle
 import shutil
 import subprocess
 import sys
+import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +66,10 @@ def test_optimisation_on_a_cold_cache(tmp_path):
 
 def test_a_failure_on_one_rank_raises_on_all(tmp_path):
     assert_passes(3, "failures", tmp_path)
+
+
+def test_local_fits_and_barriers_give_the_serial_answers(tmp_path):
+    assert_passes(3, "nonstationary", tmp_path)
 
 
 def test_a_message_over_two_gib(tmp_path):
@@ -129,6 +135,10 @@ def two_hosts():
             commands += [f"-n {name} link set {link} up" for link in ("wire", "lo")]
         for command in commands:
             subprocess.run(["ip", *command.split()], check=True)
+        # libfabric ignores a link until the kernel reports its carrier, up to a second later.
+        for name, _ in product(hosts.values(), range(50)):
+            if "state UP" not in launch(["ip", "-n", name, "link", "show", "wire"]).stdout:
+                time.sleep(0.1)
         yield hosts
     finally:
         for name in hosts.values():

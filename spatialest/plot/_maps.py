@@ -1,4 +1,4 @@
-"""Maps and diagnostics. Each function draws on the axes that it is given, or on new ones."""
+"""Maps of gridded fields, and what all pictures share."""
 
 from typing import Any
 
@@ -6,24 +6,22 @@ import numpy as np
 
 from spatialest._extras import require
 
-__all__ = ["plot_fill", "plot_map"]
 
-
-def _new_axes(n_panels: int = 1, aspect: float = 0.75) -> Any:
+def new_axes(n_panels: int = 1, aspect: float = 0.75) -> Any:
     size = (5.6 * n_panels, 1.1 + 4.2 * np.clip(aspect, 0.4, 1.5))
     return require("matplotlib.pyplot", "plot").subplots(
         1, n_panels, figsize=size, layout="constrained"
     )[1]
 
 
-def _plain(text: Any) -> str:
+def plain(text: Any) -> str:
     """Keep a name from a file from being read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def _label(array: Any) -> str:
     units = array.attrs.get("units")
-    return _plain(array.attrs.get("standard_name", array.name) + (f" ({units})" if units else ""))
+    return plain(array.attrs.get("standard_name", array.name) + (f" ({units})" if units else ""))
 
 
 def _stretch(y: Any) -> float:
@@ -31,6 +29,17 @@ def _stretch(y: Any) -> float:
     if y.attrs.get("units") != "degrees_north":
         return 1.0
     return 1 / max(np.cos(np.radians(float(y.mean()))), 0.2)
+
+
+def label_coordinates(ax: Any, model: Any) -> None:
+    """Label the axes of a map of a fitted model's data."""
+    if model._columns.geometry.is_sphere:
+        aspect = 1 / max(np.cos(np.radians(model.bounds_[1].mean())), 0.2)
+        ax.set(xlabel="longitude (degrees_east)", ylabel="latitude (degrees_north)", aspect=aspect)
+    else:
+        names = getattr(model, "feature_names_in_", None)
+        x, y = "xy" if names is None else names[list(model._columns.coordinates)]
+        ax.set(xlabel=plain(x), ylabel=plain(y))
 
 
 def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any) -> Any:
@@ -41,12 +50,12 @@ def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any)
     if field.ndim != 2:
         raise ValueError(f"A map needs two dimensions, not {field.dims}. Select a slice first.")
     y, x = (field[dim] for dim in field.dims)
-    ax = _new_axes() if ax is None else ax
+    ax = new_axes() if ax is None else ax
     mesh = ax.pcolormesh(x, y, field, **{"cmap": "viridis", "rasterized": True, **style})
     ax.set(xlabel=_label(x), ylabel=_label(y), facecolor="0.85", aspect=_stretch(y))
-    ax.set_title(_plain(field.attrs.get("long_name", field.name) if title is None else title))
+    ax.set_title(plain(field.attrs.get("long_name", field.name) if title is None else title))
     bar = ax.inset_axes([1.03, 0, 0.04, 1])
-    ax.figure.colorbar(mesh, cax=bar, label=_plain(field.attrs.get("units", "")))
+    ax.figure.colorbar(mesh, cax=bar, label=plain(field.attrs.get("units", "")))
     return ax
 
 
@@ -59,12 +68,10 @@ def plot_fill(dataset: Any, observed: Any, name: str | None = None, ax: Any = No
     name = name or next(iter(dataset))
     mean, std = dataset[name], dataset[f"{name}_std"]
     y, x = (mean[dim] for dim in mean.dims)
-    ax = (
-        _new_axes(3, _stretch(y) * np.ptp(y.values) / (np.ptp(x.values) or 1)) if ax is None else ax
-    )
+    ax = new_axes(3, _stretch(y) * np.ptp(y.values) / (np.ptp(x.values) or 1)) if ax is None else ax
     low, high = np.nanquantile(mean, [0.005, 0.995])
     plot_map(mean.copy(data=observed), ax[0], "Data", vmin=low, vmax=high)
     plot_map(mean, ax[1], "Mean", vmin=low, vmax=high)
     plot_map(std, ax[2], "Standard deviation", cmap="magma", vmin=0)
-    ax[0].figure.suptitle(_plain(mean.attrs.get("long_name", name)))
+    ax[0].figure.suptitle(plain(mean.attrs.get("long_name", name)))
     return ax

@@ -1,0 +1,105 @@
+"""The gap experiment of Huang et al., stationary against nonstationary; and barriers.
+
+Thirty gaps are held out, ten at a time, and both models are fitted afresh without them. Name
+data sets, or "barriers", as arguments to run only those.
+"""
+
+import sys
+
+import numpy as np
+from common import pass_seconds, report, timed
+
+from spatialest import MRAGaussianProcess, datasets, metrics
+from spatialest.io import read_ghrsst
+from spatialest.kernels import Matern, NonstationaryMatern
+from spatialest.model_selection import GapSplit
+
+N_GAPS, N_AT_ONCE = 30, 10
+
+
+def variance(X):
+    """A ratio of about 400 between the liveliest and the calmest places."""
+    lon, lat = np.radians(X.T)
+    return np.exp(3 * np.sin(3 * lon) * np.cos(lat) * np.cos(2 * lat))
+
+
+def length_scale(X):
+    return 700 * np.exp(0.7 * np.sin(3 * np.radians(X[:, 1])))
+
+
+def noise(X):
+    return 0.03 * np.exp(np.cos(np.radians(X[:, 0])) * np.cos(np.radians(X[:, 1])))
+
+
+def modis():
+    swath = read_ghrsst(datasets.fetch_ghrsst("modis"))
+    return swath.X[~np.isnan(swath.y)], swath.y[~np.isnan(swath.y)], 0.4
+
+
+def globe(kernel, noise):
+    return *datasets.make_field(60_000, kernel, noise=noise, geometry="sphere"), 10
+
+
+SETS = {
+    "nonstationary globe": lambda: globe(
+        NonstationaryMatern(variance, length_scale, 0.5, noise), 0
+    ),
+    "stationary globe": lambda: globe(Matern(1.0, 700.0, 0.5), 0.03),
+    "modis": modis,
+    "airs": lambda: ((data := datasets.fetch_airs()).X, data.y, 10),
+    "jason3": lambda: ((data := datasets.fetch_jason3()).X, data.y, 10),
+}
+
+
+def gap_experiment(name, X, y, degrees):
+    splitter = GapSplit(N_GAPS, gap_size=degrees, min_test_size=20, geometry="sphere")
+    gaps = [test for _, test in splitter.split(X, y)]
+    rules = {"MSPE": metrics.pmse, "log score": metrics.log_score, "CRPS": metrics.crps}
+    models = [MRAGaussianProcess(geometry="sphere", nonstationary=flag) for flag in (False, True)]
+    scores, seconds = ([], []), np.zeros(2)
+    for start in range(0, N_GAPS, N_AT_ONCE):
+        held = gaps[start : start + N_AT_ONCE]
+        train = np.setdiff1d(np.arange(len(y)), np.concatenate(held))
+        for i, model in enumerate(models):
+            seconds[i] += timed(model.fit, X[train], y[train])[0]
+            for gap in held:
+                predicted = model.predict_distribution(X[gap])
+                scores[i].append([rule(y[gap], predicted) for rule in rules.values()])
+    for rule, (plain, varied) in zip(rules, np.moveaxis(scores, 2, 0), strict=True):
+        means = {"stationary": plain.mean(), "nonstationary": varied.mean()}
+        report(f"{name}, {rule}", means | {"gaps won": int(np.sum(varied < plain))})
+    passes = np.min([[pass_seconds(model, 2) for model in models] for _ in range(2)], axis=0)
+    report(f"{name}, cost ratio", {"pass": passes[1] / passes[0], "fit": seconds[1] / seconds[0]})
+    if name == "nonstationary globe":
+        fields = np.log(models[1].parameter_fields(X))
+        truths = {f.__name__: np.log(f(X)) for f in (variance, length_scale, noise)}
+        report(
+            "correlation of logs", {k: np.corrcoef(fields[k], v)[0, 1] for k, v in truths.items()}
+        )
+
+
+def barriers():
+    def offshore(X):
+        return X[:, 1] - 0.5 - 0.2 * np.sin(7 * X[:, 0])
+
+    def isthmus(X):
+        return np.abs(offshore(X)) < 0.005
+
+    draws = [datasets.make_field(20_000, Matern(1.0, 0.2), random_state=seed) for seed in (0, 1)]
+    kept = [
+        (side * offshore(X) > 0) & ~isthmus(X) for (X, _), side in zip(draws, (1, -1), strict=True)
+    ]
+    X, field = (np.concatenate([d[i][k] for d, k in zip(draws, kept, strict=True)]) for i in (0, 1))
+    generator = np.random.default_rng(0)
+    y, train = field + generator.normal(0, 0.1, len(X)), generator.random(len(X)) < 0.25
+    coast, errors = ~train & (np.abs(offshore(X)) < 0.03), {}
+    for name, mask in (("without barriers", None), ("with", isthmus)):
+        predicted = MRAGaussianProcess(barriers=mask).fit(X[train], y[train]).predict(X[coast])
+        errors[name] = np.sqrt(np.mean((predicted - field[coast]) ** 2))
+    report("two basins, RMSE within 0.03 of the isthmus", errors)
+
+
+if __name__ == "__main__":
+    MRAGaussianProcess(nonstationary=True).fit(*datasets.make_field(3000))
+    for name in sys.argv[1:] or [*SETS, "barriers"]:
+        barriers() if name == "barriers" else gap_experiment(name, *SETS[name]())
