@@ -20,7 +20,8 @@ _DRAWN_TOGETHER, _DRAWN_AFTER, _CONDITIONED_ON = 1500, 200, 400
 class Targets:
     """Places to predict at. ``numbers`` says which row of the answer each adds to.
 
-    ``sites`` starts as the points alone; a subtree appends its kernel's factors.
+    ``sites`` starts as the points alone; a subtree appends its kernel's factors, and replaces
+    ``covariates`` with the trend's whole design.
     """
 
     numbers: Integers
@@ -72,7 +73,7 @@ class Leaf:
         n_columns = self._process.n_columns
         explained = covariance.between(self._sites, targets.sites)
         loadings = krige_leaf(self._work, len(self._sites), self._n_rows, n_columns, explained)
-        design = trend.design(targets.sites[:, : covariance.dimension], targets.covariates)
+        design = targets.covariates
         loadings[1:n_columns] += design.T
         return Kriged(covariance, targets.sites, trend.fitted(design), loadings, explained)
 

@@ -40,9 +40,9 @@ class _Walk:
         self.query, self.process, self.number, self.subtree = query, process, number, subtree
         self.routes = dict(subtree.tree.route(targets.sites))
         self.wanted = subtree.tree.paths_to(list(self.routes))
-        self.targets = replace(
-            targets, sites=kernel._sites(targets.sites, subtree.tree.lattice.geometry)
-        )
+        sites = kernel._sites(targets.sites, subtree.tree.lattice.geometry)
+        design = process.trend.design(targets.sites, targets.covariates)
+        self.targets = replace(targets, sites=sites, covariates=design)
         _, self.kept, self.kept_at = subtree.eliminate(process, keep=self.wanted)
         self.report = Report()
 
