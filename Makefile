@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -12,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/spatialest demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -20,8 +20,11 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/installed
+	$(BIN)/sphinx-build -q -W --keep-going docs build/manual
+
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
-	for name in heaton kernels first_use scale ranks nonstationary; do \
+	for name in heaton kernels first_use scale ranks nonstationary nnrcm trig sandwich bgl; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done

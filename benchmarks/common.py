@@ -70,6 +70,20 @@ def in_new_process(script, *arguments, launcher=(), env=None):
     return json.loads(output.splitlines()[-1])
 
 
+def run_parts(parts):
+    """Run the parts named as arguments, or else all, each in a process of its own."""
+    if sys.argv[1:2] == ["--part"]:
+        parts[sys.argv[2]]()
+        return
+    for name in sys.argv[1:] or parts:
+        subprocess.run([sys.executable, sys.argv[0], "--part", name], check=True)
+
+
+def cells_of(array):
+    """The longitude and latitude of each cell of a DataArray, in C order."""
+    return np.stack(np.meshgrid(array.lon, array.lat), axis=-1).reshape(-1, 2)
+
+
 def report(label, figures):
     shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
     print(f"{label}: {', '.join(shown)}", flush=True)

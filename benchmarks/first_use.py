@@ -18,7 +18,7 @@ print(json.dumps([imported - started, time.perf_counter() - imported]))
 """
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["MRAGaussianProcess"]:
+    for name in sys.argv[1:] or ["MRAGaussianProcess", "NNRCMRegressor"]:
         with tempfile.TemporaryDirectory() as cache:
             for state in ("empty cache", "second process"):
                 command = [sys.executable, "-c", SCRIPT.format(name=name)]

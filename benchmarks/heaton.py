@@ -8,11 +8,15 @@ import sys
 import numpy as np
 from common import report, scores, timed
 
-from spatialest import MRAGaussianProcess
+from spatialest import MRAGaussianProcess, NNRCMRegressor
 from spatialest.datasets import fetch_heaton
 from spatialest.distributions import Normal
 
-MODELS = {"mra": MRAGaussianProcess(), "nonstationary": MRAGaussianProcess(nonstationary=True)}
+MODELS = {
+    "mra": MRAGaussianProcess(),
+    "nonstationary": MRAGaussianProcess(nonstationary=True),
+    "nnrcm": NNRCMRegressor(),
+}
 
 
 def gpboost(data):

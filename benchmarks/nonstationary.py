@@ -10,7 +10,7 @@ import numpy as np
 from common import pass_seconds, report, timed
 
 from spatialest import MRAGaussianProcess, datasets, metrics
-from spatialest.io import read_ghrsst
+from spatialest.io import read
 from spatialest.kernels import Matern, NonstationaryMatern
 from spatialest.model_selection import GapSplit
 
@@ -32,7 +32,7 @@ def noise(X):
 
 
 def modis():
-    swath = read_ghrsst(datasets.fetch_ghrsst("modis"))
+    swath = read(datasets.fetch_ghrsst("modis"))
     return swath.X[~np.isnan(swath.y)], swath.y[~np.isnan(swath.y)], 0.4
 
 

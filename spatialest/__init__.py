@@ -9,23 +9,40 @@ from spatialest import (
     metrics,
     model_selection,
     mra,
+    neighbors,
     plot,
+    sandwich,
+    trig,
 )
 from spatialest._gridding import predict_grid
+from spatialest._saving import load, save
 from spatialest._version import __version__
+from spatialest.bgl.estimator import BGLDownscaler
 from spatialest.mra.estimator import MRAGaussianProcess
+from spatialest.nnrcm.estimator import NNRCMRegressor
+from spatialest.sandwich.estimator import SandwichSmoother
+from spatialest.trig.estimator import TrigInterpolator
 
 __all__ = [
+    "BGLDownscaler",
     "MRAGaussianProcess",
+    "NNRCMRegressor",
+    "SandwichSmoother",
+    "TrigInterpolator",
     "__version__",
     "datasets",
     "distributions",
     "executors",
     "io",
     "kernels",
+    "load",
     "metrics",
     "model_selection",
     "mra",
+    "neighbors",
     "plot",
     "predict_grid",
+    "sandwich",
+    "save",
+    "trig",
 ]

@@ -80,26 +80,20 @@ def ascend(
     return Summit(position, value, False)
 
 
-class SecantSlope:
-    """Slopes from one extra evaluation a parameter, with a cheap ``inform(position)`` as curvature.
+class QuasiNewton:
+    """Curvature from a cheap ``inform(position)``, which BFGS corrects over short steps."""
 
-    BFGS corrects that information over short steps. After a long one it is asked for again.
-    """
-
-    def __init__(self, objective: Objective, inform: Callable[[Floats], Floats]) -> None:
-        self._objective, self._inform = objective, inform
+    def __init__(self, inform: Callable[[Floats], Floats]) -> None:
+        self._inform = inform
         self._last: tuple[Floats, Floats] | None = None
 
-    def __call__(self, position: Floats, value: float) -> tuple[Floats, Floats]:
+    def arrive(self, position: Floats) -> Floats:
+        """Return the information so far; after a long step it is asked for again."""
         if self._last is None or np.abs(position - self._last[0]).max() > _SHORT_STEP:
             self._information, self._last = np.nan_to_num(self._inform(position)), None
-        # Along the information's axes, a probe can be a fixed share of a standard error, and
-        # the known curvature removes most of a one-sided difference's bias.
-        curvatures, directions = np.linalg.eigh(self._information)
-        directions *= np.where(directions[-1] < 0, -1, 1)  # The noise may be on its lower bound.
-        widths = 0.01 / np.sqrt(np.maximum(curvatures, 1.0))
-        probes = np.array([self._objective(position + step) for step in (directions * widths).T])
-        gradient = directions @ ((probes - value) / widths + curvatures * widths / 2)
+        return self._information
+
+    def correct(self, position: Floats, gradient: Floats) -> tuple[Floats, Floats]:
         if self._last is not None and np.isfinite(gradient).all():
             self._update(position - self._last[0], self._last[1] - gradient)
         self._last = position, gradient
@@ -118,3 +112,20 @@ class SecantSlope:
             np.outer(foreseen, foreseen) / curvature,
         )
         self._information = self._information + gained - lost
+
+
+def probed_slope(objective: Objective, inform: Callable[[Floats], Floats]) -> Slope:
+    """Slopes from one extra evaluation a parameter."""
+    curvature = QuasiNewton(inform)
+
+    def slope(position: Floats, value: float) -> tuple[Floats, Floats]:
+        # Along the information's axes, a probe can be a fixed share of a standard error, and
+        # the known curvature removes most of a one-sided difference's bias.
+        curvatures, directions = np.linalg.eigh(curvature.arrive(position))
+        directions *= np.where(directions[-1] < 0, -1, 1)  # The noise may be on its lower bound.
+        widths = 0.01 / np.sqrt(np.maximum(curvatures, 1.0))
+        probes = np.array([objective(position + step) for step in (directions * widths).T])
+        gradient = directions @ ((probes - value) / widths + curvatures * widths / 2)
+        return curvature.correct(position, gradient)
+
+    return slope

@@ -4,16 +4,61 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from spatialest._barriers import Mask
+from spatialest._state import decode, encode
 from spatialest._typing import Floats
 from spatialest.kernels import Matern
 from spatialest.validation import Columns, check_table, check_values, require_observations
 
 
-class PointRegressor(RegressorMixin, BaseEstimator):
+class Regressor(RegressorMixin, BaseEstimator):
+    """Base class of all five estimators. What predictions need is kept in ``_fitted``."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles carry what `spatialest.save` writes, beside any of the user's own objects."""
+        foreign: list[Any] = []
+        document, arrays = encode(self, foreign)
+        return {"document": document, "arrays": arrays, "foreign": foreign}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(decode(state["document"], state["arrays"], state["foreign"]))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R² over the observed entries of ``y``, averaged over its columns."""
+        return mean_r2(y, self.predict(X), sample_weight)
+
+
+def mean_r2(y: Any, predicted: Any, sample_weight: Any) -> float:
+    n_rows = len(predicted)
+    values = check_values(y, n_rows, multi_output=True).reshape(n_rows, -1)
+    predicted = np.reshape(np.asarray(predicted), (n_rows, -1))
+    if values.shape != predicted.shape:
+        raise ValueError(
+            f"y has {values.shape[1]} columns, but the model predicts {predicted.shape[1]}."
+        )
+    observed = ~np.isnan(values - predicted)
+    require_observations(int(observed.sum()))
+    weights = (
+        np.ones(n_rows)
+        if sample_weight is None
+        else check_values(sample_weight, n_rows, "sample_weight")
+    )
+    # As in scikit-learn, R² is not defined for one value, and is 1 or 0 for constant ones.
+    scored = observed.sum(axis=0) > 1
+    weights = (weights[:, None] * observed)[:, scored]
+    values, predicted = np.nan_to_num(values[:, scored]), np.nan_to_num(predicted[:, scored])
+    centred = values - np.sum(weights * values, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+    missed, total = (np.sum(weights * each**2, axis=0) for each in (values - predicted, centred))
+    scores = np.where(total > 0, 1 - missed / np.where(total > 0, total, 1), missed == 0)
+    return float(scores.mean()) if len(scores) else np.nan
+
+
+class PointRegressor(Regressor):
     """Base class of estimators whose ``X`` has one row a place."""
 
     # Known errors belong to their rows, so routing passes them on without being asked.
@@ -28,15 +73,9 @@ class PointRegressor(RegressorMixin, BaseEstimator):
             params["kernel"] = Matern()
         return super().set_params(**params)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R² over the rows where ``y`` is observed."""
-        predicted = self.predict(X)
-        values = check_values(y, len(predicted))
-        observed = ~np.isnan(values)
-        require_observations(int(observed.sum()))
-        if sample_weight is not None:
-            sample_weight = check_values(sample_weight, len(values), "sample_weight")[observed]
-        return float(r2_score(values[observed], predicted[observed], sample_weight=sample_weight))
+    def _output_axis(self) -> dict[str, Any]:
+        """The name and labels of the predictions' second axis, if they have one."""
+        return {}
 
     def _check_targets(self, X: Any, *, allow_empty: bool = False) -> tuple[Floats, Floats]:
         """Return the points and covariates to predict at."""

@@ -9,6 +9,12 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
+def existing_file(path: PathLike) -> Path:
+    if not (path := Path(path).expanduser()).is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    return path
+
+
 def check_destination(path: PathLike) -> Path:
     """Fail early, before long work, if a file could not be written at ``path``."""
     path = Path(path).expanduser().resolve()

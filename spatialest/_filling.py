@@ -1,4 +1,4 @@
-"""From granules to a complete, described map."""
+"""From scenes to a complete, described map."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +7,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
+from spatialest._barriers import is_land
 from spatialest._gridding import predict_grid, regular_axes, round_resolution
 from spatialest._typing import Booleans, Floats
 from spatialest._version import __version__
 from spatialest.executors._base import Team
-from spatialest.geometry import KM_PER_DEGREE, SPHERE, coordinate_bounds
-from spatialest.io import Swath
+from spatialest.geometry import (
+    KM_PER_DEGREE,
+    Geometry,
+    coordinate_bounds,
+    get_geometry,
+    longitude_span,
+    wrap_longitude,
+)
+from spatialest.io import Scene
 from spatialest.trends import DEGREES_FOR_SPLINE
 
-_MOST_DEFAULT_CELLS = 1_000_000
+_MOST_DEFAULT_CELLS, _MOST_OWN_CELLS = 1_000_000, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -26,60 +35,184 @@ class FilledMap:
 
     dataset: Any
     observed: Floats
-    n_observations: int
 
 
 @dataclass(frozen=True)
 class _Footprint:
-    """Where a granule looked, cloud or not. Distances between its pixels are in km."""
+    """Where a granule looked, cloud or not, and the distances between its pixels."""
 
     pixels: KDTree
+    values: Floats
     usual_spacing: float
     widest_spacing: float
 
     @classmethod
-    def of(cls, swath: Swath) -> "_Footprint":
-        pixels = KDTree(SPHERE.to_points(swath.X), balanced_tree=False)
-        some = pixels.data[:: len(swath.X) // 5000 + 1]
+    def of(cls, scene: Scene, geometry: Geometry) -> "_Footprint":
+        rows = ~np.isnan(scene.y) if scene.layout == "points" else slice(None)
+        pixels = KDTree(geometry.to_points(scene.X[rows]), balanced_tree=False)
+        some = pixels.data[:: pixels.n // 5000 + 1]
         distances = np.nan_to_num(pixels.query(some, k=[2, 5])[0], posinf=0.0)
-        return cls(
-            pixels, float(np.median(distances[:, 0])), float(np.quantile(distances[:, 1], 0.99))
+        usual = (
+            float(np.median(distances[distances[:, 0] > 0, 0])) if distances[:, 0].any() else 0.0
+        )
+        return cls(pixels, scene.y[rows], usual, float(np.quantile(distances[:, 1], 0.99)))
+
+
+def _own_axes(scene: Scene, bounds: Floats) -> list[Floats]:
+    """A grid's axes, rising and unrolled; of a large grid, the part around its observations."""
+    lon, lat = (np.unique(axis) for axis in scene.X.T)
+    if np.ptp(lon) > 180 and np.diff(lon).max() > 3 * np.median(np.diff(lon)):
+        lon = np.unique(wrap_longitude(lon, longitude_span(lon)[0] - 1e-9))
+    if len(lon) * len(lat) > _MOST_OWN_CELLS:
+        lon = np.unique(wrap_longitude(lon, bounds[0, 0] - 1e-6))
+        lon, lat = (
+            lon[lon <= bounds[0, 1] + 1e-6],
+            lat[(lat >= bounds[1, 0]) & (lat <= bounds[1, 1])],
+        )
+    return [lon, lat]
+
+
+@dataclass(frozen=True)
+class Filling:
+    """All ranks' scenes. ``headers`` are they without their data; the rest is this rank's."""
+
+    scenes: list[Scene]
+    headers: list[Scene]
+    X: Floats
+    y: Floats
+    bounds: Floats
+    n_observations: int
+    team: Team
+
+    @classmethod
+    def of(cls, scenes: Sequence[Scene], team: Team) -> "Filling":
+        scenes = [
+            s for s in scenes if len(s.y) and (s.layout != "points" or not np.isnan(s.y).all())
+        ]
+        X = np.concatenate([np.empty((0, 2)), *(s.X[~np.isnan(s.y)] for s in scenes)])
+        y = np.concatenate([np.empty(0), *(s.y[~np.isnan(s.y)] for s in scenes)])
+        if (n_observations := team.total(len(y))) == 0:
+            raise ValueError(
+                "No value is valid: all are missing, out of range or of too low quality. "
+                "Try a lower --min-quality, or another --variable or --time."
+            )
+        headers = team.total([replace(scene, X=X[:0], y=y[:0]) for scene in scenes])
+        units = {header.attrs.get("units", "").lower() for header in headers}
+        if len({"k" if unit == "kelvin" else unit for unit in units}) > 1:
+            raise ValueError(
+                f"The files have different units, {sorted(units)}. Fill them separately."
+            )
+        if len({header.geometry for header in headers}) > 1:
+            raise ValueError(
+                "Some files have longitude and latitude, and some x and y. Fill them separately."
+            )
+        bounds = coordinate_bounds([X], get_geometry(headers[0].geometry), team.gather)
+        return cls(scenes, headers, X, y, bounds, n_observations, team)
+
+    def _fitted(self, model: Any) -> Any:
+        model.set_params(geometry=self.headers[0].geometry)
+        is_wide = model.geometry == "sphere" and np.ptp(self.bounds[1]) >= DEGREES_FOR_SPLINE
+        if "trend" in model.get_params() and not is_wide:
+            # A swath is mapped far beyond its clear pixels, where a slope would run away.
+            model.set_params(trend="constant")
+        return model.fit(self.X, self.y)
+
+    def _clipped(self, values: Any) -> Any:
+        ranges = np.array([header.valid_range for header in self.headers])
+        return values.clip(ranges.min(), ranges.max())
+
+    def _survey(self, resolution: float | None) -> tuple[list[Floats], Booleans, Floats]:
+        """Return the grid's axes, the cells inside any footprint, and what was seen in them."""
+        team, geometry = self.team, get_geometry(self.headers[0].geometry)
+        footprints, unit = (
+            [_Footprint.of(s, geometry) for s in self.scenes],
+            KM_PER_DEGREE if geometry.is_sphere else 1,
+        )
+        if resolution is None and [header.layout for header in self.headers] == ["grid"]:
+            axes = team.total(
+                [axis for scene in self.scenes for axis in _own_axes(scene, self.bounds)]
+            )
+            resolution = 0.0
+        else:
+            if resolution is None:
+                pixel, extents = (
+                    min(team.total([f.usual_spacing for f in footprints])) / unit,
+                    np.ptp(self.bounds, axis=1),
+                )
+                smallest = max(
+                    np.sqrt(extents.prod() / _MOST_DEFAULT_CELLS), extents.max() / 20_000
+                )
+                resolution = round_resolution(
+                    max(min(0.8 * pixel, extents.max() / 20), smallest) or 1.0
+                )
+            axes = regular_axes(self.bounds, resolution, geometry.is_sphere, cover=True)
+        shape, cells = (
+            (len(axes[1]), len(axes[0])),
+            geometry.to_points(np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)),
+        )
+        inside, observed = np.zeros(len(cells), dtype=bool), np.full(len(cells), np.nan, np.float32)
+        for scene, footprint in zip(self.scenes, footprints, strict=True):
+            is_scattered = scene.layout == "points"
+            reach = max(
+                1.5 * footprint.widest_spacing * (not is_scattered), 0.75 * resolution * unit
+            )
+            distances, nearest = footprint.pixels.query(cells, distance_upper_bound=reach)
+            seen = np.isfinite(distances)
+            inside |= seen | is_scattered
+            observed[seen] = np.fmax(observed[seen], footprint.values[nearest[seen]])
+        inside, observed = (
+            np.logical_or.reduce(team.gather(inside)),
+            np.fmax.reduce(team.gather(observed)),
+        )
+        return axes, inside.reshape(shape), observed.reshape(shape)
+
+    def onto_grid(
+        self, model: Any, resolution: float | None, without_land: bool, sources: Sequence[Any]
+    ) -> FilledMap:
+        """Map the box around the observations. Cells that no swath covers stay empty."""
+        axes, inside, observed = self._survey(resolution)
+        if without_land:
+            inside &= ~is_land(np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)).reshape(
+                inside.shape
+            )
+        name = self.headers[0].name
+        name += "_value" * (name in ("lon", "lat", "x", "y", "time"))
+        dataset = predict_grid(
+            self._fitted(model), axes, where=inside, name=name, include_noise=False
+        )
+        dataset[name] = self._clipped(dataset[name])
+        _describe(dataset, name, self.headers, model, sources)
+        return FilledMap(dataset, observed)
+
+    def at_places(self, model: Any, places: Scene, without_land: bool) -> pd.DataFrame:
+        """A row for each place, in order."""
+        if places.geometry != self.headers[0].geometry:
+            raise ValueError(
+                "The places of --at must have the input's kind of coordinates: lon and lat, or "
+                "x and y."
+            )
+        mine = self.team.share(len(places.X))
+        answers = self._fitted(model).predict(places.X[mine], return_std=True, include_noise=False)
+        mean, std = np.where(
+            without_land and is_land(places.X),
+            np.nan,
+            np.hstack(self.team.gather(np.array(answers))),
+        )
+        name, axes = (
+            self.headers[0].name,
+            ["lon", "lat"] if places.geometry == "sphere" else ["x", "y"],
+        )
+        return pd.DataFrame(
+            np.column_stack([places.X, self._clipped(mean), std]),
+            columns=[*axes, name, f"{name}_std"],
         )
 
 
-def _survey(
-    swaths: Sequence[Swath], resolution: float | None, bounds: Floats, team: Team
-) -> tuple[list[Floats], Booleans, Floats]:
-    """Return the grid's axes, the cells inside any swath, and what was seen in them."""
-    footprints = [_Footprint.of(swath) for swath in swaths]
-    if resolution is None:
-        pixel = min(team.total([f.usual_spacing for f in footprints])) / KM_PER_DEGREE
-        smallest = np.sqrt(np.prod(bounds[:, 1] - bounds[:, 0]) / _MOST_DEFAULT_CELLS)
-        resolution = round_resolution(max(0.8 * pixel, smallest, 1e-4))
-    axes = regular_axes(bounds, resolution, is_sphere=True, cover=True)
-    lon, lat = np.meshgrid(*axes)
-    cells = SPHERE.to_points(np.column_stack([lon.ravel(), lat.ravel()]))
-    inside, observed = np.zeros(len(cells), dtype=bool), np.full(len(cells), np.nan, np.float32)
-    for swath, footprint in zip(swaths, footprints, strict=True):
-        reach = max(1.5 * footprint.widest_spacing, 0.75 * resolution * KM_PER_DEGREE)
-        distances, nearest = footprint.pixels.query(cells, distance_upper_bound=reach)
-        seen = np.isfinite(distances)
-        inside |= seen
-        observed[seen] = np.fmax(observed[seen], swath.y[nearest[seen]])
-    inside = np.logical_or.reduce(team.gather(inside))
-    observed = np.fmax.reduce(team.gather(observed))
-    return axes, inside.reshape(lon.shape), observed.reshape(lon.shape)
-
-
-def _check_agreement(headers: list[Swath]) -> None:
-    units = {header.attrs.get("units", "").lower() for header in headers}
-    if len({"k" if unit == "kelvin" else unit for unit in units}) > 1:
-        raise ValueError(f"The files have different units, {sorted(units)}. Fill them separately.")
-
-
-def _describe(dataset: Any, headers: list[Swath], model: Any, sources: Sequence[str]) -> None:
+def _describe(
+    dataset: Any, name: str, headers: list[Scene], model: Any, sources: Sequence[Any]
+) -> None:
     """Add CF attributes."""
-    name, attrs = headers[0].name, dict(headers[0].attrs)
+    attrs = dict(headers[0].attrs)
     if len({header.attrs.get("standard_name") for header in headers}) > 1:
         attrs = {key: value for key, value in attrs.items() if key == "units"}
     described = attrs.setdefault("long_name", name.replace("_", " "))
@@ -88,48 +221,16 @@ def _describe(dataset: Any, headers: list[Swath], model: Any, sources: Sequence[
     if "standard_name" in attrs:
         attrs["standard_name"] += " standard_error"
     dataset[f"{name}_std"].attrs = attrs | {"comment": "Of the field, without measurement noise."}
+    detail = f"kernel {model.kernel_!r}" if hasattr(model, "kernel_") else f"degree {model.degree_}"
     dataset.attrs = {
         "Conventions": "CF-1.8",
         "title": f"Gap-filled {described}",
         "source": ", ".join(Path(source).name for source in sources),
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} filled by spatialest {__version__}",
-        "comment": " ".join(f"{type(model).__name__} with kernel {model.kernel_!r}".split()),
+        "comment": " ".join(f"{type(model).__name__} with {detail}".split()),
     }
     if times := [header.time for header in headers if header.time is not None]:
-        dataset.coords["time"] = ((), min(times).astype("M8[ns]"), {"standard_name": "time"})
+        first = min(times, key=str)
+        first = first.astype("M8[ns]") if isinstance(first, np.datetime64) else first
+        dataset.coords["time"] = ((), np.array(first), {"standard_name": "time"})
         dataset["time"].encoding.update(units="seconds since 1981-01-01", dtype="float64")
-
-
-def fill_swaths(
-    swaths: Sequence[Swath],
-    model: Any,
-    resolution: float | None,
-    sources: Sequence[str],
-    team: Team,
-) -> FilledMap:
-    """Fit ``model`` to all ranks' swaths, and map the box around their observations.
-
-    Cells that no swath covers stay empty, and the mean is kept within the valid range.
-    """
-    swaths = [swath for swath in swaths if len(swath.y)]
-    X = np.concatenate([np.empty((0, 2)), *(s.X[~np.isnan(s.y)] for s in swaths)])
-    y = np.concatenate([np.empty(0), *(s.y[~np.isnan(s.y)] for s in swaths)])
-    if (n_observations := team.total(len(y))) == 0:
-        raise ValueError(
-            "No pixel is valid: all are missing, out of range or of too low quality. "
-            "Try a lower --min-quality."
-        )
-    headers = team.total([replace(swath, X=X[:0], y=y[:0]) for swath in swaths])
-    _check_agreement(headers)
-    bounds = coordinate_bounds([X], SPHERE, team.gather)
-    axes, inside, observed = _survey(swaths, resolution, bounds, team)
-    if "trend" in model.get_params() and np.ptp(bounds[1]) < DEGREES_FOR_SPLINE:
-        # A swath is mapped far beyond its clear pixels, where a slope would run away.
-        model.set_params(trend="constant")
-
-    name, ranges = headers[0].name, np.array([header.valid_range for header in headers])
-    dataset = predict_grid(model.fit(X, y), axes, where=inside, name=name, include_noise=False)
-    dataset[name] = dataset[name].clip(ranges.min(), ranges.max())
-    dataset = dataset.astype(np.float32)
-    _describe(dataset, headers, model, sources)
-    return FilledMap(dataset, observed, n_observations)

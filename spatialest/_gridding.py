@@ -17,7 +17,7 @@ from spatialest._wrappers import (
     input_transformers,
     predict_distribution,
 )
-from spatialest.validation import Columns, check_positive, find_columns
+from spatialest.validation import Columns, check_axes, check_positive, find_columns
 
 _DEFAULT_CELLS, _CHUNK = 250_000, 2_000_000
 _DEGREES = {
@@ -104,9 +104,7 @@ def _axes(model: Any, columns: Columns, axes: Any, bounds: Any, resolution: Any)
     if axes is not None:
         if bounds is not None or resolution is not None:
             raise ValueError("Give axes, or bounds and resolution, not both.")
-        axes = [np.array(axis, dtype=float) for axis in axes]
-        if len(axes) != dimension or any(axis.ndim != 1 or not len(axis) for axis in axes):
-            raise ValueError(f"axes must be {dimension} non-empty 1-D arrays, one a coordinate.")
+        axes = check_axes(axes, dimension, columns.geometry)
         _require_grid_memory([len(axis) for axis in axes])
         return axes
     if bounds is None:
@@ -156,7 +154,8 @@ def predict_grid(
     Parameters
     ----------
     model : fitted estimator, pipeline or search
-        One that gives no standard deviations gets a map of the mean alone.
+        One that gives no standard deviations gets a map of the mean alone. Several times or
+        variables make a first dimension.
     axes : sequence of 1-D arrays, optional
         The grid's coordinates, longitude or x first. The result's dimensions run the other way.
     bounds : sequence of (low, high), optional
@@ -195,17 +194,24 @@ def predict_grid(
     is_function = callable(where)
     cells = np.flatnonzero(np.broadcast_to(True if where is None or is_function else where, shape))
     options = {} if include_noise else {"include_noise": False}
-    maps = np.full((1 + has_uncertainty(model), int(np.prod(shape))), np.nan)
+    outputs = final._output_axis() if hasattr(final, "_output_axis") else {}
+    width = [len(labels) for labels in outputs.values()]
+    _require_grid_memory([*shape, *width])
+    maps = np.full((1 + has_uncertainty(model), int(np.prod(shape)), *width), np.nan)
 
     def as_input(table: Floats) -> Any:
         return table[:, order] if labels is None else pd.DataFrame(table[:, order], columns=labels)
+
+    # A model that is fast on grids gives its mean at once, and only deviations cell by cell.
+    by_axes = hasattr(model, "predict_on_axes") and not columns.covariates
+    means = model.predict_on_axes(grid_axes).ravel() if by_axes else None
 
     def predict(table: Floats) -> Floats:
         X = as_input(table)
         if len(maps) == 1:
             return np.reshape(model.predict(X), (1, -1))
         distribution = predict_distribution(model, X, **options)
-        return np.reshape([distribution.mean, distribution.std], (2, -1))
+        return np.reshape([distribution.mean, distribution.std], (2, -1, *width))
 
     executor = getattr(final, "executor", None)
     for start in range(0, len(cells), _CHUNK):
@@ -219,7 +225,9 @@ def predict_grid(
         if not wanted.any():
             continue
         table = table[wanted]
-        if executor is not None and executor.sharded:
+        if means is not None:
+            maps[:, chunk[wanted]] = means[chunk[wanted]], model._std_at(table, include_noise)
+        elif executor is not None and executor.sharded:
             with executor.start(1) as team:
                 maps[:, chunk[wanted]] = np.hstack(
                     team.gather(predict(table[team.share(len(table))]))
@@ -231,7 +239,8 @@ def predict_grid(
     dims = list(_DEGREES) if columns.geometry.is_sphere else dims
     attrs = _DEGREES if columns.geometry.is_sphere else {}
     coords = {dim: (dim, axis, attrs.get(dim)) for dim, axis in zip(dims, grid_axes, strict=True)}
-    named = zip((name, f"{name}_std"), maps, strict=False)
+    shaped = (np.moveaxis(each, 0, -1).reshape(*width, *shape) for each in maps)
+    named = zip((name, f"{name}_std"), shaped, strict=False)
     return xarray.Dataset(
-        {key: (dims[::-1], values.reshape(shape)) for key, values in named}, coords
+        {key: ([*outputs, *dims[::-1]], values) for key, values in named}, coords | outputs
     )

@@ -1,7 +1,7 @@
 """Checked input, as it is handed from an estimator to its numerics."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,10 @@ class Rows:
 
     def __getitem__(self, index: Any) -> "Rows":
         return Rows(*(array[index] for array in vars(self).values()))
+
+    def with_value_columns(self) -> "Rows":
+        """Give a single variable's values the second axis that several have."""
+        return replace(self, values=self.values.reshape(len(self), -1))
 
     def chunks(self, size: int = 1 << 16) -> Iterator["Rows"]:
         return (self[start : start + size] for start in range(0, len(self), size))

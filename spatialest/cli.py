@@ -11,17 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from spatialest import MRAGaussianProcess, __version__, metrics
+from spatialest import MRAGaussianProcess, NNRCMRegressor, TrigInterpolator, __version__, metrics
 from spatialest._extras import require
 from spatialest._files import check_destination, replacing
-from spatialest._filling import FilledMap, fill_swaths
+from spatialest._filling import FilledMap, Filling
 from spatialest._resources import progress
 from spatialest.datasets import make_cloudy_sst
-from spatialest.executors import JoblibExecutor, MPIExecutor
+from spatialest.executors import Executor, JoblibExecutor, MPIExecutor
 from spatialest.executors._base import SERIAL
-from spatialest.io import Swath, read_ghrsst, write_netcdf
-from spatialest.io._ghrsst import DEFAULT_QUALITY, DEFAULT_VARIABLE
+from spatialest.io import Scene, read, write_netcdf
+from spatialest.io._cf import DEFAULT_QUALITY
+from spatialest.io._reading import read_places
+from spatialest.io._writing import TABLE_DELIMITERS, as_single_precision, write_table
 from spatialest.plot import plot_fill
+
+_METHODS = {"mra": MRAGaussianProcess, "nnrcm": NNRCMRegressor, "trig": TrigInterpolator}
+_READING = ("variable", "time", "level", "min_quality", "missing", "coords", "encoding")
+
+
+def markers(text: str) -> list[float]:
+    return [] if text.lower() == "none" else [float(part) for part in text.split(",")]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -32,20 +41,34 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"spatialest {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    fill = commands.add_parser("fill", help="fill GHRSST L2P granules onto a regular grid")
+    fill = commands.add_parser("fill", help="fill NetCDF files or tables onto a regular grid")
     fill.set_defaults(run=_fill)
     add = fill.add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="one or more GHRSST L2P files")
-    add("-o", "--output", required=True, type=Path, metavar="OUT.nc", help="the map to write")
-    add("--variable", default=DEFAULT_VARIABLE, metavar="V", help="default: %(default)s")
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="GHRSST, CF NetCDF or delimited text")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .nc map or a .csv table")
+    add("--resolution", type=float, metavar="DEG", help="cell size (default: about one pixel)")
+    add("--at", type=Path, metavar="TABLE", help="predict at a table's rows, not on a grid")
+    add("--plot", type=Path, metavar="PNG", help="also draw the data, mean and standard deviation")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add = fill.add_argument_group("reading").add_argument
+    add("--variable", metavar="V", help="default: the only one, or GHRSST's temperature")
+    add("--time", metavar="T", help="a step's number from 0, or its date")
+    add("--level", type=int, metavar="N", help="the index along depth or height")
     quality = f"the lowest quality_level kept, 0 to 5 (default: {DEFAULT_QUALITY})"
     add("--min-quality", type=int, choices=range(6), metavar="Q", help=quality)
-    add("--resolution", type=float, metavar="DEG", help="cell size (default: about one pixel)")
-    add("--plot", type=Path, metavar="PNG", help="also draw the data, mean and standard deviation")
+    add(
+        "--missing",
+        type=markers,
+        metavar="VALUE",
+        help="marks missing data, such as -9999; or none",
+    )
+    add("--coords", nargs=2, metavar=("LON", "LAT"), help="the coordinates' names")
+    add("--encoding", help="a table's code page (default: detected)")
+    add = fill.add_argument_group("model").add_argument
+    add("--method", choices=_METHODS, default="mra", help="default: %(default)s")
     add("--nonstationary", action="store_true", help="let variance, range and noise vary in space")
-    add("--land", action="store_true", help="treat land as a barrier, and leave it empty")
+    add("--land", action="store_true", help="leave land empty and, for mra, treat it as a barrier")
     add("--mpi", action="store_true", help="share the files and the work among mpiexec's ranks")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
     demo = commands.add_parser("demo", help="fill a generated cloudy scene, and score the result")
     demo.set_defaults(run=_demo)
@@ -58,7 +81,8 @@ def _parser() -> argparse.ArgumentParser:
 def _check_outputs(output: Path, plot: Path | None, inputs: Sequence[Path] = ()) -> None:
     """Refuse before the fit whatever would fail, or destroy something, after it."""
     require("xarray", "io")
-    require("netCDF4", "io")
+    if output.suffix.lower() not in TABLE_DELIMITERS:
+        require("netCDF4", "io")
     taken = {path.expanduser().resolve() for path in inputs}
     if len(taken) < len(inputs):
         raise ValueError(
@@ -83,53 +107,88 @@ def _save(filled: FilledMap, output: Path, plot: Path | None) -> None:
             figure = plot_fill(filled.dataset, filled.observed)[0].figure
             figure.savefig(drafts.enter_context(replacing(plot)), dpi=130)
             require("matplotlib.pyplot", "plot").close(figure)
-        write_netcdf(filled.dataset, output)
+        if delimiter := TABLE_DELIMITERS.get(output.suffix.lower()):
+            dims, names = (
+                list(filled.dataset[next(iter(filled.dataset))].dims),
+                list(filled.dataset),
+            )
+            table = filled.dataset.to_dataframe(dims).reset_index()
+            write_table(table[dims[::-1] + names].dropna(), output, delimiter)
+        else:
+            write_netcdf(as_single_precision(filled.dataset), output)
 
 
-def _summary(filled: FilledMap, output: Path, plot: Path | None, started: float) -> str:
-    cells = " x ".join(map(str, filled.observed.shape))
+def _summary(what: str, filling: Filling, outputs: Sequence[Path | None], started: float) -> str:
     return (
-        f"Filled {cells} cells from {filled.n_observations:,} observations in "
-        f"{time.perf_counter() - started:.1f} s.\nWrote {output}" + (f" and {plot}" if plot else "")
+        f"Filled {what} from {filling.n_observations:,} observations in "
+        f"{time.perf_counter() - started:.1f} s.\nWrote "
+        f"{' and '.join(map(str, filter(None, outputs)))}"
     )
 
 
+def _cells(filled: FilledMap) -> str:
+    return " x ".join(map(str, filled.observed.shape)) + " cells"
+
+
+def _model(arguments: argparse.Namespace, executor: Executor) -> Any:
+    model = _METHODS[arguments.method](verbose=int(not arguments.quiet))
+    if arguments.method == "mra":
+        barriers = "land" if arguments.land else None
+        return model.set_params(
+            nonstationary=arguments.nonstationary, barriers=barriers, executor=executor
+        )
+    if arguments.nonstationary or arguments.mpi:
+        raise ValueError("--nonstationary and --mpi belong to --method mra. Leave them out.")
+    return model
+
+
 def _fill(arguments: argparse.Namespace) -> None:
-    started, inputs = time.perf_counter(), arguments.inputs
+    started, inputs, output = time.perf_counter(), arguments.inputs, arguments.output
     executor = MPIExecutor(sharded=True) if arguments.mpi else JoblibExecutor()
+    model, delimiter = _model(arguments, executor), TABLE_DELIMITERS.get(output.suffix.lower())
+    if arguments.at and (not delimiter or arguments.plot or arguments.resolution is not None):
+        raise ValueError("--at writes a table, with no grid to plot. Give -o OUT.csv alone.")
     with executor.start(1) as team:
         show = team.rank == 0 and not arguments.quiet
         if team.rank == 0:
-            _check_outputs(arguments.output, arguments.plot, inputs)
-        swaths, mine = [], inputs[team.share(len(inputs))]
-        with progress(show and mine, "Reading", len(mine), " files") as bar:
+            _check_outputs(output, arguments.plot, inputs)
+            _check_outputs(output, None, [arguments.at] if arguments.at else [])
+        scenes, mine = [], inputs[team.share(len(inputs))]
+        with progress(show and len(mine) > 1, "Reading", len(mine), " files") as bar:
             for path in mine:
-                swaths.append(read_ghrsst(path, arguments.variable, arguments.min_quality))
+                scenes.append(read(path, **{name: getattr(arguments, name) for name in _READING}))
                 bar.update()
-        model = MRAGaussianProcess(
-            nonstationary=arguments.nonstationary,
-            barriers="land" if arguments.land else None,
-            geometry="sphere",
-            executor=executor,
-            verbose=int(not arguments.quiet),
-        )
-        filled = fill_swaths(swaths, model, arguments.resolution, inputs, team)
-        if team.rank == 0:
-            _save(filled, arguments.output, arguments.plot)
+        filling = Filling.of(scenes, team)
+        if arguments.land and filling.headers[0].geometry != "sphere":
+            raise ValueError("--land needs longitudes and latitudes, but the input has x and y.")
+        if arguments.at:
+            places = read_places(arguments.at, arguments.coords, arguments.encoding)
+            table, what = (
+                filling.at_places(model, places, arguments.land),
+                f"{len(places.X):,} places",
+            )
+            if team.rank == 0:
+                write_table(table, output, delimiter or ",")
+        else:
+            what = _cells(
+                filled := filling.onto_grid(model, arguments.resolution, arguments.land, inputs)
+            )
+            if team.rank == 0:
+                _save(filled, output, arguments.plot)
     if show:
-        print(_summary(filled, arguments.output, arguments.plot, started))
+        print(_summary(what, filling, [output, arguments.plot], started))
 
 
 def _demo(arguments: argparse.Namespace) -> None:
     started, output = time.perf_counter(), arguments.output
     plot = arguments.plot or output.with_suffix(".png")
     _check_outputs(output, plot)
-    scene = make_cloudy_sst()
+    scene, model = make_cloudy_sst(), MRAGaussianProcess(verbose=1)
     attrs = {"long_name": "simulated sea surface temperature", "units": "K"}
-    swath = Swath(scene.X, scene.y, DEFAULT_VARIABLE, attrs, (-np.inf, np.inf), None)
-    model = MRAGaussianProcess(geometry="sphere", verbose=1)
-    filled = fill_swaths([swath], model, scene.lat[1] - scene.lat[0], ["make_cloudy_sst"], SERIAL)
-    _save(filled, output, plot)
+    filling = Filling.of(
+        [Scene(scene.X, scene.y, "sea_surface_temperature", attrs, layout="grid")], SERIAL
+    )
+    _save(filled := filling.onto_grid(model, None, False, ["make_cloudy_sst"]), output, plot)
 
     cloudy = np.isnan(scene.y)
     truth, predicted = scene.y_clear[cloudy], model.predict_distribution(scene.X[cloudy])
@@ -137,7 +196,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     print(f"  RMSE          {np.sqrt(metrics.pmse(truth, predicted)):.3f} K")
     print(f"  CRPS          {metrics.crps(truth, predicted):.3f} K")
     print(f"  95% coverage  {metrics.coverage(truth, predicted):.3f}")
-    print(_summary(filled, output, plot, started))
+    print(_summary(_cells(filled), filling, [output, plot], started))
 
 
 def _tell(kind: str, message: Any) -> None:

@@ -48,6 +48,11 @@ class Trend:
     coefficients: Floats
     residual_variance: float
 
+    @property
+    def usable_variance(self) -> float:
+        """The residual variance or, after an exact fit, a tiny one that can be divided by."""
+        return self.residual_variance or (1e-8 * (abs(self.level) or 1.0)) ** 2
+
     def raw_design(self, points: Floats, covariates: Floats) -> Floats:
         scaled = (covariates - self.covariate_centre) / self.covariate_scale
         return np.hstack([self.basis(points), scaled])

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from spatialest._rows import Rows
-from spatialest._typing import Floats
+from spatialest._typing import Booleans, Floats
 from spatialest.geometry import Geometry, get_geometry
 
 LONGITUDE_LABELS = ("lon", "longitude", "long", "lng")
@@ -42,6 +42,20 @@ def check_degrees(coordinates: Floats) -> None:
                 "then latitude, in degrees: are the columns swapped? For projected coordinates "
                 "use geometry='plane'."
             )
+
+
+def check_axes(axes: Any, dimension: int, geometry: Geometry) -> list[Floats]:
+    """Convert the coordinates of a rectilinear grid."""
+    axes = [np.array(axis, dtype=float) for axis in axes]
+    if len(axes) != dimension or any(
+        a.ndim != 1 or not len(a) or not np.isfinite(a).all() for a in axes
+    ):
+        raise ValueError(
+            f"axes must be {dimension} finite, non-empty 1-D arrays, one a coordinate."
+        )
+    if geometry.is_sphere:
+        check_degrees(np.array([[np.abs(axis).max() for axis in axes]]))
+    return axes
 
 
 def labels_of(X: Any) -> list[Any] | None:
@@ -138,19 +152,20 @@ def _match_labels(X: Any, labels: list[Any], fitted: list[str]) -> Any:
     return X[[given[name] for name in wanted]].set_axis(fitted, axis=1)
 
 
-def check_values(y: Any, n_rows: int, name: str = "y") -> Floats:
-    """Convert one value a row; NaN stands for "not observed"."""
+def check_values(y: Any, n_rows: int, name: str = "y", *, multi_output: bool = False) -> Floats:
+    """Convert one value a row, or with ``multi_output`` several; NaN is "not observed"."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     options = {"ensure_2d": False, "ensure_all_finite": False, "ensure_min_samples": 0}
     values = check_array(unmask(y), dtype=np.float64, input_name=name, **options)
-    values = column_or_1d(values, warn=True)
+    if not multi_output:
+        values = column_or_1d(values, warn=True)
     if len(values) != n_rows:
         raise ValueError(f"X has {n_rows} rows but {name} has {len(values)}; they must match.")
     if np.isinf(values).any():
         raise ValueError(
-            f"{name} is infinite in row {np.argmax(np.isinf(values))}. Use NaN for a value that "
-            "was not observed."
+            f"{name} is infinite in row {np.argwhere(np.isinf(values))[0, 0]}. Use NaN for a "
+            "value that was not observed."
         )
     return values
 
@@ -160,29 +175,48 @@ def require_observations(count: int) -> None:
         raise ValueError("y has no observed value: all are NaN or masked. Check masks and filters.")
 
 
+def _check_known_noise(noise_variance: Any, present: Booleans) -> Floats:
+    """Return a column for each variable, or none."""
+    if noise_variance is None:
+        return np.empty((len(present), 0))
+    if np.ndim(noise_variance) == 0:
+        noise_variance = np.full(len(present), noise_variance)
+    known = check_values(noise_variance, len(present), "noise_variance", multi_output=True)
+    known = known[:, None] if known.ndim == 1 else known
+    if known.shape[1] not in (1, present.shape[1]):
+        raise ValueError("noise_variance must have one value a row, or the shape of y.")
+    known = np.broadcast_to(known, present.shape)
+    if (bad := present & ~(known >= 0)).any():
+        raise ValueError(
+            f"noise_variance is {known[bad][0]} in row {np.argwhere(bad)[0, 0]}. It must be zero "
+            "or positive wherever y is observed."
+        )
+    return known
+
+
 def check_observations(
-    estimator: Any, X: Any, y: Any, noise_variance: Any = None, *, allow_empty: bool = False
+    estimator: Any,
+    X: Any,
+    y: Any,
+    noise_variance: Any = None,
+    *,
+    allow_empty: bool = False,
+    multi_output: bool = False,
 ) -> tuple[Rows, Columns, int]:
     """Return copies of the observed rows, the columns' roles, and the number of missing values."""
     table = check_table(estimator, X, reset=True, allow_empty=allow_empty)
     columns = find_columns(estimator.coords, estimator.geometry, labels_of(X), table.shape[1])
-    values = check_values(y, len(table))
-    observed = ~np.isnan(values)
+    values = check_values(y, len(table), multi_output=multi_output)
+    present = ~np.isnan(values[:, None] if values.ndim == 1 else values)
+    observed = np.array(present.any(axis=1))
     if not allow_empty:
         require_observations(int(observed.sum()))
-    known: Floats = np.empty((len(table), 0))
-    if noise_variance is not None:
-        if np.ndim(noise_variance) == 0:
-            noise_variance = np.full(len(table), noise_variance)
-        known = check_values(noise_variance, len(table), "noise_variance")[:, None]
-        if (bad := observed & ~(known[:, 0] >= 0)).any():
-            raise ValueError(
-                f"noise_variance is {known[np.argmax(bad), 0]} in row {np.argmax(bad)}. It must "
-                "be zero or positive wherever y is observed."
-            )
+        if not (seen := present.any(axis=0)).all():
+            raise ValueError(f"Column {np.argmin(seen)} of y has no observed value. Drop it.")
+    known = _check_known_noise(noise_variance, present)
     points, covariates = columns.split(table if observed.all() else table[observed])
     rows = Rows(points, covariates, values[observed], known[observed])
-    return rows, columns, len(table) - len(rows)
+    return rows, columns, int(present.size - present.sum())
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -203,6 +237,10 @@ def check_choice(value: Any, name: str, choices: Sequence[Any]) -> Any:
     if not (value is None or np.isscalar(value)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def check_flag(value: Any, name: str) -> bool:
+    return bool(check_choice(value, name, (True, False)))
 
 
 def draw_seed(random_state: Any) -> int:

@@ -2,13 +2,14 @@ import re
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 from spatialest.cli import main
 from spatialest.datasets import fetch_ghrsst
-from spatialest.io import read_ghrsst
+from spatialest.io import read
 from tests.granules import temperature, write_granule
 
 NAME = "sea_surface_temperature"
@@ -47,6 +48,27 @@ def test_nonstationary_with_land_left_empty(capsys):
     assert field.sel(lon=[8.0, 8.9], method="nearest").isnull().values.tolist() == [False, True]
 
 
+@pytest.mark.parametrize("method", ["mra", "nnrcm", "trig"])
+def test_a_table_is_filled_onto_a_grid_or_at_its_own_rows(method):
+    places = np.random.default_rng(0).uniform([10, 40], [12, 41], (500, 2))
+    table = pd.DataFrame(places, columns=["LON", "Latitude"])
+    table["=SUM(1)/K"] = np.where(np.arange(500) < 9, np.nan, temperature(*places.T))
+    table.to_csv("in.csv", sep=";", decimal=",", encoding="utf-16")
+    fill = ["fill", "-q", "in.csv", "--method", method, "-o"]
+    assert (
+        main([*fill, "grid.csv"])
+        == main([*fill, "rows.csv", "--at", "in.csv"])
+        == main([*fill, "out.nc"])
+        == 0
+    )
+    for name in ("grid.csv", "rows.csv"):
+        filled = pd.read_csv(name)
+        assert list(filled) == ["lon", "lat", "'=SUM(1)/K", "'=SUM(1)/K_std"]
+        assert np.abs(filled.iloc[:, 2] - temperature(filled.lon, filled.lat)).mean() < 0.03
+    assert_allclose(filled.iloc[:, :2], places)
+    assert xr.load_dataset("out.nc")["SUM_1_K"].long_name == "=SUM(1)/K"
+
+
 def test_variable_and_quality_flags(capsys):
     write_granule("a.nc")
     assert (
@@ -70,6 +92,8 @@ def test_variable_and_quality_flags(capsys):
         ("a.nc -o out.nc --variable sst", "It has: sea_surface_temperature, wind_speed"),
         ("a.nc -o out.nc --resolution 1e-7", "coarser resolution"),
         ("a.nc -o out.nc --resolution 0", "resolution must be a positive"),
+        ("a.nc -o out.nc --method trig --mpi", "belong to --method mra"),
+        ("a.nc -o out.nc --at a.nc", "--at writes a table"),
         ("a.nc -o out.nc --plot map.txt", "picture format"),
     ],
 )
@@ -100,7 +124,7 @@ def test_demo(tmp_path, capsys):
 def test_real_granules_leak_no_bad_pixel(real_data, sensor):
     path = fetch_ghrsst(sensor)
     assert main(["fill", str(path), "-o", "out.nc", "--resolution", "0.1"]) == 0
-    swath, grid = read_ghrsst(path), xr.load_dataset("out.nc")
+    swath, grid = read(path), xr.load_dataset("out.nc")
     assert max(swath.valid_range[0] - 1e-3, np.nanmin(swath.y) - 5) < grid[NAME].min()
     assert grid[NAME].max() < np.nanmax(swath.y) + 5
     seen = ~np.isnan(swath.y)

@@ -18,7 +18,7 @@ _GRANULES = {
 }
 
 
-def _locate(name: str) -> Path:
+def locate(name: str) -> Path:
     folder = os.environ.get("SPATIALEST_DATA")
     if folder and (local := Path(folder).expanduser() / name).is_file():
         return local
@@ -34,11 +34,14 @@ def _locate(name: str) -> Path:
         ) from error
 
 
-def _read_table(name: str) -> Any:
+def read_r(name: str) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="rdata")  # It doubts the .RData suffix.
-        tables = require("rdata", "io").read_rda(_locate(name), default_encoding="utf8")
-    return next(iter(tables.values())).rename(columns=str).reset_index(drop=True)
+        return require("rdata", "io").read_rda(locate(name), default_encoding="utf8")
+
+
+def _read_table(name: str) -> Any:
+    return next(iter(read_r(name).values())).rename(columns=str).reset_index(drop=True)
 
 
 def fetch_heaton(kind: str = "satellite") -> Bunch:
@@ -61,7 +64,7 @@ def fetch_ghrsst(sensor: str = "modis") -> Path:
 
     Credit: NASA JPL PO.DAAC, Remote Sensing Systems and NAVO. Read it with `spatialest.io`.
     """
-    return _locate(f"ghrsst_l2p/{_GRANULES[check_choice(sensor, 'sensor', list(_GRANULES))]}")
+    return locate(f"ghrsst_l2p/{_GRANULES[check_choice(sensor, 'sensor', list(_GRANULES))]}")
 
 
 def fetch_airs() -> Bunch:
@@ -75,6 +78,17 @@ def fetch_airs() -> Bunch:
         y=table["co2avgret"].to_numpy(float),
         noise_variance=table["co2std"].to_numpy(float) ** 2,
         day=table["day"].to_numpy(int),
+    )
+
+
+def fetch_mediterranean() -> Bunch:
+    """In-situ sea-surface temperatures in °C, many at repeated places (Grenier and Sansó).
+
+    Returns ``X`` (longitude, latitude) and ``y``.
+    """
+    table = _read_table("mediterranean/sst.RData")
+    return Bunch(
+        X=table[["longitude", "latitude"]].to_numpy(float), y=table["sst_celsius"].to_numpy(float)
     )
 
 

@@ -27,6 +27,7 @@ class Team:
     size: int
     imap: Callable[[Callable[[Any], Any], list[Any]], Iterator[Any]]
     exchange: Callable[[list[Any]], list[Any]]
+    n_workers: int = 1
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return list(self.imap(function, list(items)))

@@ -71,6 +71,21 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
+def blas_threads(n_jobs: int | None) -> Iterator[None]:
+    """For work that is a few large matrix operations: one worker holds BLAS to one thread."""
+    cores = available_cores()
+    n_threads = count_workers(n_jobs, cores)
+    if n_threads == 1:
+        with one_blas_thread:
+            yield
+    elif any(library.num_threads > n_threads for library in _blas().lib_controllers):
+        with _blas().limit(limits=n_threads):
+            yield
+    else:
+        yield
+
+
+@contextmanager
 def thread_team(n_threads: int) -> Iterator[Team]:
     """A pool that lives for one block, so that a later fork finds no threads.
 
@@ -86,7 +101,7 @@ def thread_team(n_threads: int) -> Iterator[Team]:
             return pool.map(function, items) if len(items) > 1 else map(function, items)
 
         try:
-            yield replace(SERIAL, imap=imap)
+            yield replace(SERIAL, imap=imap, n_workers=n_threads)
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -136,4 +151,4 @@ class JoblibExecutor(Executor):
             return iter(parallel(task(item) for item in items))
 
         with one_blas_thread, joblib.Parallel(n_workers, max_nbytes=None) as parallel:
-            yield replace(SERIAL, imap=imap)
+            yield replace(SERIAL, imap=imap, n_workers=n_workers)

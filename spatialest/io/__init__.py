@@ -1,6 +1,7 @@
-"""Read satellite files, and write maps."""
+"""Read satellite files, model output and tables; write maps."""
 
-from spatialest.io._ghrsst import Swath, read_ghrsst
-from spatialest.io._netcdf import write_netcdf
+from spatialest.io._reading import read
+from spatialest.io._scene import Scene
+from spatialest.io._writing import write_netcdf
 
-__all__ = ["Swath", "read_ghrsst", "write_netcdf"]
+__all__ = ["Scene", "read", "write_netcdf"]

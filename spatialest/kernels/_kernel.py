@@ -82,6 +82,12 @@ class Kernel(BaseEstimator, ABC):
         return Covariance.from_terms(terms, points.shape[1]).between(*sites)
 
 
+def check_kernel(kernel: Any) -> Kernel | None:
+    if not isinstance(kernel, Kernel | None):
+        raise TypeError(f"kernel must come from spatialest.kernels, not be {kernel!r}.")
+    return kernel
+
+
 class Sum(Kernel):
     """The covariance of two independent fields added together; written ``k1 + k2``."""
 

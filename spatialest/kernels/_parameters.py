@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -41,7 +42,17 @@ class ParameterSpace:
     lower: Floats
     upper: Floats
     starts: tuple[Floats, ...]
+    usual: Floats  # The start that owes nothing to given values.
     noise_offset: float = 0.0
+
+    @property
+    def labels(self) -> list[tuple[str, int]]:
+        """Each free value's name, and the number of its term."""
+        labels = []
+        for number, template in enumerate(self.templates):
+            names = ["variance", *["length_scale"] * len(template.term.length_scale), "nu", "tilt"]
+            labels += [(name, number) for name in names]
+        return list(compress([*labels, ("noise", 0)], self.free))
 
     def with_noise_offset(self, offset: float, logs: Floats) -> tuple["ParameterSpace", Floats]:
         """Work with ``log(noise + offset)``, and convert ``logs`` to match.
@@ -120,4 +131,4 @@ def parameter_space(
     starts.insert(0, np.where(np.isnan(known), starts[0], known))
     distinct = [s for i, s in enumerate(starts) if not any((s == t).all() for t in starts[:i])]
     clipped = tuple(np.clip(start, lower, upper) for start in distinct)
-    return ParameterSpace(tuple(templates), given, free, lower, upper, clipped)
+    return ParameterSpace(tuple(templates), given, free, lower, upper, clipped, starts[1])

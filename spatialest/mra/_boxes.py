@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatialest._lattice import Lattice
 from spatialest._rows import Rows
 from spatialest._typing import Floats, Integers
 from spatialest.bases import grid_nodes
 from spatialest.executors._base import Team
 from spatialest.mra._forest import sketch
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._options import LocalFits
 from spatialest.mra._pilot import row_lots
 

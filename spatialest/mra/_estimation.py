@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from spatialest._ascent import SecantSlope, Summit, ascend
+from spatialest._ascent import Summit, ascend, probed_slope
 from spatialest._typing import Floats
 from spatialest.executors._base import Team
 from spatialest.kernels._covariance import Covariance
@@ -152,5 +152,5 @@ class FullLikelihood:
         return self._solve(logs, keep=False).log_likelihood
 
     def maximise(self, pilot: Pilot, start: Floats, enough: float) -> Summit:
-        slope = SecantSlope(self._probe, lambda logs: pilot.slope(logs)[1])
+        slope = probed_slope(self._probe, lambda logs: pilot.slope(logs)[1])
         return ascend(self._trial, slope, start, self._family.bounds, enough)

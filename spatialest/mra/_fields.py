@@ -7,6 +7,7 @@ from operator import add
 
 import numpy as np
 
+from spatialest._lattice import Lattice
 from spatialest._resources import progress
 from spatialest._rows import Rows
 from spatialest._typing import Floats
@@ -15,7 +16,6 @@ from spatialest.kernels import Kernel, NonstationaryMatern
 from spatialest.kernels._nonstationary import SmoothField
 from spatialest.mra._boxes import Boxes, draw_samples, some_places
 from spatialest.mra._estimation import BlockLikelihood
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._local import Baseline, Estimates, fit_locally
 from spatialest.mra._options import LocalFits
 from spatialest.mra._pilot import Blocks

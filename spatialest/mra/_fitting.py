@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialest._barriers import Mask
+from spatialest._doubts import CONSTANT, NO_SIGNAL
+from spatialest._lattice import Lattice
 from spatialest._resources import progress, require_memory
 from spatialest._rows import Rows
 from spatialest._typing import Floats
@@ -24,7 +26,6 @@ from spatialest.mra._estimation import (
 )
 from spatialest.mra._fields import learn_kernel
 from spatialest.mra._forest import Forest, plant
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._likelihood import Solution, solve
 from spatialest.mra._local import Baseline
 from spatialest.mra._options import LocalFits
@@ -37,14 +38,6 @@ from spatialest.mra._waters import survey
 from spatialest.trends import Trend, fit_trend
 
 _LARGEST_EXACT, _LEAF_SIZE = 500, 192
-_CONSTANT = (
-    "y is constant, or the trend fits it exactly, so there is no spatial signal to estimate a "
-    "kernel from. Check y, add rows, or give kernel and noise."
-)
-_NO_SIGNAL = (
-    "The fit found no spatial signal: it is no better than the trend plus noise. Check coords "
-    "and geometry, and that the rows of X and y correspond."
-)
 _STOPPED_EARLY = (
     "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer free "
     "parameters, give starting values in it, or fix noise."
@@ -127,13 +120,12 @@ def _start(
     templates = kernel._templates(settings.geometry, dimension)
     if noise is None and kernel._noise(rows.points[:0], settings.geometry) is not None:
         noise = 0.0
-    variance = trend.residual_variance or (1e-8 * (abs(trend.level) or 1.0)) ** 2
-    scales = Scales(variance, 0.0, bounds[1] - bounds[0])
+    scales = Scales(trend.usable_variance, 0.0, bounds[1] - bounds[0])
     optimize = settings.optimize and trend.residual_variance > 0
     space = parameter_space(templates, noise, scales, optimize=optimize)
     family, logs = Family(space, trend, dimension), space.starts[0]
     if trend.residual_variance == 0 and (settings.optimize or len(logs)):
-        return family, logs, None, [_CONSTANT]
+        return family, logs, None, [CONSTANT]
     if not len(logs):
         return family, logs, None, []
     lattice = Lattice.around(bounds, settings.geometry)
@@ -142,7 +134,7 @@ def _start(
     space = parameter_space(templates, noise, scales, optimize=optimize)
     pilot, summit = pilot_estimate(blocks, Family(space, trend, dimension), team)
     is_noise = space.free[:-1].any() and not pilot.finds_signal(summit)
-    return pilot.family, summit.position, pilot, [_NO_SIGNAL] * bool(is_noise)
+    return pilot.family, summit.position, pilot, [NO_SIGNAL] * bool(is_noise)
 
 
 def _root(lattice: Lattice, extent: Floats, n_rows: int, settings: Settings) -> Cell:

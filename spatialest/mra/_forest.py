@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from spatialest._lattice import Lattice
 from spatialest._rows import Rows
 from spatialest._typing import Floats, Integers
 from spatialest.executors._base import Team
 from spatialest.kernels import Kernel
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._partition import Cell, Grower, Layout, Tree
 from spatialest.mra._subtree import Sites, Subtree
 

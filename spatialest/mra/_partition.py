@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from spatialest._lattice import Lattice
 from spatialest._typing import Booleans, Floats, Integers
 from spatialest.mra._algebra import Shape
 from spatialest.mra._knots import candidates_on_cut, choose_knots, knots_in_reach, median_cut
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._plan import Plan
 from spatialest.mra._waters import Outside, Waters
 

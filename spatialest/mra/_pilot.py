@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from spatialest import _compiled as blas
 from spatialest._compiled import compiled_in_place
+from spatialest._lattice import Lattice
 from spatialest._rows import Rows
 from spatialest._typing import Floats, Integers
 from spatialest.executors._base import Team
@@ -22,7 +23,6 @@ from spatialest.kernels import Kernel
 from spatialest.kernels._covariance import Covariance
 from spatialest.mra._algebra import factor, work_size
 from spatialest.mra._forest import sketch
-from spatialest.mra._lattice import Lattice
 from spatialest.mra._likelihood import generalised_least_squares
 from spatialest.mra._subtree import Process, Sites
 from spatialest.trends import Trend

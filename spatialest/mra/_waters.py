@@ -11,9 +11,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from spatialest._barriers import Mask
+from spatialest._lattice import Lattice
 from spatialest._typing import Booleans, Floats, Integers
 from spatialest.geometry import KM_PER_DEGREE, Geometry, wrap_longitude
-from spatialest.mra._lattice import Lattice
 
 _TILE = 8
 _SMALLEST_BASIN = 100  # In probes. Less is as likely an inlet whose mouth the raster missed.

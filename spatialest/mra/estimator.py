@@ -1,16 +1,15 @@
 """The scikit-learn face of the multi-resolution approximation."""
 
-import warnings
 from contextlib import AbstractContextManager
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
 from spatialest._barriers import as_mask
 from spatialest._base import PointRegressor
+from spatialest._doubts import warn_of
 from spatialest._rows import Rows
 from spatialest._typing import Floats
 from spatialest.distributions import Normal
@@ -18,6 +17,7 @@ from spatialest.executors import Executor, JoblibExecutor
 from spatialest.executors._base import Team
 from spatialest.geometry import coordinate_bounds
 from spatialest.kernels import Kernel
+from spatialest.kernels._kernel import check_kernel
 from spatialest.mra import _fitting
 from spatialest.mra._fitted import Fitted, own_rows, require_agreement
 from spatialest.mra._options import LocalFits, Split
@@ -28,6 +28,7 @@ from spatialest.validation import (
     Columns,
     check_choice,
     check_count,
+    check_flag,
     check_observations,
     check_positive,
     draw_seed,
@@ -190,8 +191,7 @@ class MRAGaussianProcess(PointRegressor):
         self.coef_ = posterior.process.trend.covariate_slopes(posterior.solution.coefficients)
         self.log_marginal_likelihood_value_ = posterior.solution.log_likelihood
         self.n_passes_ = result.n_passes
-        for doubt in result.doubts:
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        warn_of(result.doubts)
         return self
 
     def predict(
@@ -267,9 +267,6 @@ class MRAGaussianProcess(PointRegressor):
         fields = {"variance": variance, "length_scale": length_scale, "noise": self._noise(points)}
         return pd.DataFrame(fields, index=X.index if isinstance(X, pd.DataFrame) else None)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
     def _executor(self) -> Executor:
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
@@ -303,22 +300,16 @@ class MRAGaussianProcess(PointRegressor):
         if isinstance(self.nonstationary, LocalFits):
             self.nonstationary._check()
             return self.nonstationary
-        return (
-            LocalFits()
-            if check_choice(self.nonstationary, "nonstationary", (True, False))
-            else None
-        )
+        return LocalFits() if check_flag(self.nonstationary, "nonstationary") else None
 
     def _settings(self, columns: Columns, team: Team) -> _fitting.Settings:
-        if not isinstance(self.kernel, Kernel | None):
-            raise TypeError(f"kernel must come from spatialest.kernels, not be {self.kernel!r}.")
         noise, n_knots, leaf_size = self.noise, self.n_knots, self.leaf_size
         return _fitting.Settings(
             columns.geometry,
-            self.kernel,
+            check_kernel(self.kernel),
             None if noise is None else check_positive(noise, "noise", allow_zero=True),
             check_choice(self.trend, "trend", TRENDS),
-            bool(check_choice(self.optimize, "optimize", (True, False))),
+            check_flag(self.optimize, "optimize"),
             None if self.tol is None else check_positive(self.tol, "tol"),
             None if n_knots is None else check_count(n_knots, "n_knots"),
             None if leaf_size is None else check_count(leaf_size, "leaf_size"),

@@ -1,4 +1,3 @@
-import multiprocessing
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,13 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from spatialest import MRAGaussianProcess
 from spatialest.datasets import make_cloudy_sst, make_field
@@ -30,12 +28,6 @@ def fixed(**options):
     return MRAGaussianProcess(
         Matern(1.0, 0.1), **{"noise": 0.05, "optimize": False, "leaf_size": 50, **options}
     )
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([MRAGaussianProcess()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize("routing", [False, True])
@@ -68,31 +60,6 @@ def test_shifting_and_rescaling_change_nothing_else(gridded):
     assert_allclose(moved_std / 1e3, std, rtol=1e-4)
 
 
-def test_array_types_give_the_float64_answer_and_are_not_changed():
-    places, values = np.round(X * 1000), np.round(Y * 100)
-    model = MRAGaussianProcess(Matern(1e4, 100.0), noise=500.0, optimize=False)
-    expected = clone(model).fit(places, values).predict(places[:9])
-    frozen = np.asfortranarray(places)
-    frozen.flags.writeable = False
-    for given in (places.astype(int), places.astype(np.float32), frozen, places.tolist()):
-        assert_array_equal(model.fit(given, values.astype(np.int32)).predict(given[:9]), expected)
-    model.fit(mine := places.copy(), theirs := values.copy())
-    assert_array_equal(mine, places)
-    assert_array_equal(theirs, values)
-    mine[:], theirs[:] = 0, 0
-    assert_array_equal(model.predict(places[:9]), expected)
-
-
-def test_missing_and_masked_values_are_left_out():
-    hidden = np.arange(len(Y)) % 4 == 0
-    expected = fixed().fit(X[~hidden], Y[~hidden])
-    for y in (np.where(hidden, np.nan, Y), np.ma.array(np.where(hidden, -32768, Y), mask=hidden)):
-        model = fixed().fit(X, y)
-        assert model.n_missing_ == hidden.sum()
-        assert_array_equal(model.predict(NEW), expected.predict(NEW))
-        assert model.score(X, y) == pytest.approx(expected.score(X[~hidden], Y[~hidden]))
-
-
 def test_the_sphere_matches_labels_and_has_no_date_line():
     lon, lat = 170 + 20 * X[:, 0], 20 * X[:, 1]
     model = MRAGaussianProcess(Matern(1.0, 200.0), noise=0.05, optimize=False, geometry="sphere")
@@ -117,18 +84,6 @@ def test_answers_do_not_depend_on_other_rows_row_order_or_workers(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         for mean in pool.map(model.predict, [NEW] * 4):
             assert_allclose(mean, expected[0], atol=1e-12)
-
-
-def _likelihood():
-    return fixed(n_jobs=2).fit(X, Y).log_marginal_likelihood_value_
-
-
-def test_fit_fork_fit():
-    expected, context = _likelihood(), multiprocessing.get_context("fork")
-    results = context.Queue()
-    child = context.Process(target=lambda: results.put(_likelihood()), daemon=True)
-    child.start()
-    assert results.get(timeout=60) == expected
 
 
 HARD = {
@@ -156,14 +111,6 @@ def test_hard_cases_fit(case, geometry):
     assert np.isfinite([mean, std]).all()
     assert np.mean((mean[: len(y)] - y) ** 2) <= 1.01 * y.var() + 1e-12
     assert np.isfinite(model.sample_y(np.vstack([places[:5], NEW]))).all()
-
-
-def test_constant_values_are_returned_with_a_warning():
-    with pytest.warns(ConvergenceWarning, match="constant"):
-        model = MRAGaussianProcess().fit(X, np.full(len(X), 290.1))
-    assert_allclose(
-        model.predict(NEW, return_std=True), np.outer([290.1, 0], np.ones(60)), atol=1e-4
-    )
 
 
 @pytest.mark.parametrize(

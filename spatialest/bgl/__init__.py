@@ -1,0 +1,1 @@
+"""Statistical downscaling with the basis graphical lasso."""

@@ -1,0 +1,153 @@
+"""Decode variables and find their coordinates, by CF sections 2.5, 4, 5 and 8.1."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from spatialest._extras import require
+from spatialest._typing import Floats
+from spatialest.geometry import Geometry
+from spatialest.validation import LATITUDE_LABELS, LONGITUDE_LABELS
+
+_SIGNS = {"longitude": ("e(ast)?", LONGITUDE_LABELS), "latitude": ("n(orth)?", LATITUDE_LABELS)}
+
+
+def is_numeric(variable: Any) -> bool:
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
+
+
+def _as_stored(values: Any, variable: Any) -> Any:
+    values = np.asarray(values)
+    is_unsigned = (
+        str(getattr(variable, "_Unsigned", "")).lower() == "true" and values.dtype.kind == "i"
+    )
+    return (
+        values.astype(variable.dtype).astype(f"u{variable.dtype.itemsize}")
+        if is_unsigned
+        else values
+    )
+
+
+def _unpacked(values: Any, variable: Any) -> Floats:
+    scale, offset = (
+        float(np.ravel(getattr(variable, name, default))[0])
+        for name, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return np.asarray(values, dtype=float) * scale + offset
+
+
+def valid_range(variable: Any) -> tuple[float, float]:
+    """Unpacked. CF states it packed, but a float limit on packed integers is already unpacked."""
+    given = getattr(
+        variable, "valid_range", [getattr(variable, f"valid_{end}", None) for end in ("min", "max")]
+    )
+    ends = []
+    for end, default in zip(
+        given if np.size(given) == 2 else (None, None), (-np.inf, np.inf), strict=True
+    ):
+        kind = np.asarray(end).dtype.kind
+        if kind == "f" and variable.dtype.kind in "iu":
+            ends.append(float(end))
+        else:
+            ends.append(
+                float(_unpacked(_as_stored(end, variable) if kind in "fiu" else default, variable))
+            )
+    return min(ends), max(ends)
+
+
+def decoded(variable: Any, index: Any = ...) -> Floats:
+    """Unpack to floats, with NaN for fill values and values outside the valid range."""
+    variable.set_auto_maskandscale(False)
+    raw, markers = np.asarray(variable[index]), []
+    default = (
+        require("netCDF4", "io").default_fillvals[variable.dtype.str[1:]]
+        if variable.dtype.itemsize > 1
+        else []
+    )
+    for marker in (
+        getattr(variable, "_FillValue", default),
+        getattr(variable, "missing_value", []),
+    ):
+        with np.errstate(all="ignore"):
+            markers += (
+                list(np.ravel(marker).astype(raw.dtype))
+                if np.asarray(marker).dtype.kind in "fiu"
+                else []
+            )
+    values, (low, high) = _unpacked(_as_stored(raw, variable), variable), valid_range(variable)
+    return np.where(
+        np.isin(raw, markers) | (values < low) | (values > high) | np.isinf(values), np.nan, values
+    )
+
+
+def role_of(variable: Any) -> str | None:
+    """ "longitude", "latitude", their rotated forms "grid_...", "time", or None."""
+    units, standard = (
+        str(getattr(variable, name, "")).lower() for name in ("units", "standard_name")
+    )
+    for role, (direction, labels) in _SIGNS.items():
+        if standard == f"grid_{role}" or variable.name == f"r{role[:3]}":
+            return f"grid_{role}"
+        if (
+            re.fullmatch(f"degrees?[_ ]?{direction}", units)
+            or standard == role
+            or variable.name.lower() in labels
+        ):
+            return role
+    return "time" if " since " in units or variable.name.lower() == "time" else None
+
+
+def find(variables: dict[str, Any], variable: Any, role: str) -> Any:
+    """The coordinate with this role that lies on the variable's dimensions, listed ones first."""
+    listed = [
+        *str(getattr(variable, "coordinates", "")).split(),
+        *variable.dimensions,
+        role,
+        role[:3],
+    ]
+    for name in [*filter(variables.__contains__, listed), *variables]:
+        other = variables[name]
+        is_on_it = set(other.dimensions) <= set(variable.dimensions) or (
+            role == "time" and other.size == 1
+        )
+        if is_numeric(other) and is_on_it and role_of(other) == role:
+            return other
+    return None
+
+
+def spread(values: Floats, own: tuple[str, ...], dims: tuple[str, ...]) -> Floats:
+    """Lay values on ``own`` dimensions out so that they broadcast over ``dims``."""
+    ordered = np.transpose(values, np.argsort([dims.index(dim) for dim in own]))
+    return np.expand_dims(ordered, tuple(i for i, dim in enumerate(dims) if dim not in own))
+
+
+def unrotated(places: Floats, mapping: Any) -> Floats:
+    """True longitudes and latitudes, from those of a rotated-pole grid (appendix F)."""
+    unit = Geometry(1.0)
+    longitude, latitude = (
+        float(mapping.grid_north_pole_longitude),
+        float(mapping.grid_north_pole_latitude),
+    )
+    origin, pole = unit.to_points(
+        np.array([[longitude + 180, 90 - latitude], [longitude, latitude]])
+    )
+    turned = places - [float(getattr(mapping, "north_pole_grid_longitude", 0.0)), 0]
+    return unit.to_coordinates(
+        unit.to_points(turned) @ np.array([origin, np.cross(pole, origin), pole])
+    )
+
+
+def dates_of(time: Any) -> list[Any]:
+    """Each step's date in its own calendar, or its number if the units give no dates."""
+    values, cftime = decoded(time).ravel(), require("cftime", "io")
+    try:
+        dates = cftime.num2date(
+            np.nan_to_num(values), time.units, getattr(time, "calendar", "standard").lower()
+        )
+    except (AttributeError, ValueError, OverflowError):
+        return values.tolist()
+    is_usual = all(
+        d.calendar in ("standard", "proleptic_gregorian") and 1678 < d.year < 2262 for d in dates
+    )
+    return [np.datetime64(date.isoformat(), "s") for date in dates] if is_usual else list(dates)

@@ -1,0 +1,1 @@
+"""Nearest-neighbour Gaussian processes with random covariance matrices."""

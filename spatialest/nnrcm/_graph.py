@@ -1,0 +1,93 @@
+"""Values of several variables at places, and the earlier values that each is conditioned on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from spatialest._lattice import Lattice
+from spatialest._typing import Floats, Integers
+from spatialest.executors._base import Team
+from spatialest.neighbors._search import Search, farthest_first
+
+ORDERINGS = ("max_min", "random")
+CHUNK = 4096
+
+
+def rank_places(positions: Floats, ordering: str, seed: int) -> Integers:
+    order = np.random.default_rng(seed).permutation(len(positions))
+    if ordering == "max_min":
+        order = order[farthest_first(positions[order])]
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """One entry a value. At one place, the ``ranks`` of the variables follow one another."""
+
+    lattice: Lattice
+    points: Floats
+    variables: Integers
+    ranks: Integers
+    n_variables: int
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def searches(self) -> list[Search]:
+        """One for each variable. They work on the lattice, so that no tie depends on units."""
+        groups = (np.flatnonzero(self.variables == v) for v in range(self.n_variables))
+        return [Search(self.lattice.snap(self.points[i]), self.ranks[i], i) for i in groups]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Nodes of one variable. ``slots`` has each neighbour column's variable, and then theirs."""
+
+    index: Integers
+    neighbors: Integers
+    slots: Integers
+    multiplicities: Floats
+
+
+def _previous(searches: list[Search], counts: list[int], job: tuple[Floats, Integers]) -> Integers:
+    return np.hstack([s.before(*job, count) for s, count in zip(searches, counts, strict=True)])
+
+
+@dataclass(frozen=True)
+class Graph:
+    """``slots`` gives the variable of each column of ``neighbors``."""
+
+    nodes: Nodes
+    neighbors: Integers
+    slots: Integers
+
+    @classmethod
+    def of(cls, nodes: Nodes, searches: list[Search], n_neighbors: int, team: Team) -> "Graph":
+        counts = np.minimum(np.bincount(nodes.variables), n_neighbors).tolist()
+        parts = [slice(start, start + 4 * CHUNK) for start in range(0, len(nodes), 4 * CHUNK)]
+        jobs = [(nodes.lattice.snap(nodes.points[part]), nodes.ranks[part]) for part in parts]
+        found = np.concatenate(team.map(partial(_previous, searches, counts), jobs))
+        return cls(nodes, found, np.repeat(np.arange(nodes.n_variables), counts))
+
+    def batches(self, about: float = np.inf) -> Iterator[Batch]:
+        """All nodes or, to stand for them, ``about`` so many.
+
+        A sample keeps all early nodes, as they alone tell of long ranges.
+        """
+        nodes, n = self.nodes, len(self.nodes)
+        shares, kept = np.ones(n), np.ones(n, dtype=bool)
+        if about < n:
+            order = np.argsort(nodes.ranks)
+            thinning = 1 / np.sqrt(np.arange(1, n + 1))
+            shares[order] = np.minimum(about * thinning / thinning.sum(), 1)
+            kept[order] = np.diff(np.floor(np.cumsum(shares[order])), prepend=0) > 0
+        for variable in range(nodes.n_variables):
+            members = np.flatnonzero(kept & (nodes.variables == variable))
+            n_batches = 2 * -(-len(members) // (2 * CHUNK)) if len(members) > 1500 else 1
+            for index in filter(len, np.array_split(members, n_batches)):
+                slots = np.append(self.slots, variable)
+                yield Batch(index, self.neighbors[index], slots, 1 / shares[index])

@@ -1,0 +1,187 @@
+"""The steps of the marginal model's fit, from checked rows to a predictor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialest._doubts import CONSTANT, NO_SIGNAL
+from spatialest._lattice import Lattice
+from spatialest._resources import progress, require_memory
+from spatialest._rows import Rows
+from spatialest._typing import Floats
+from spatialest.executors._base import Team
+from spatialest.geometry import Geometry, bounds_of
+from spatialest.kernels import Kernel, Matern
+from spatialest.kernels._matern import two_scale_kernel
+from spatialest.kernels._parameters import Scales
+from spatialest.neighbors._search import spatial_order
+from spatialest.nnrcm._effects import Effects
+from spatialest.nnrcm._family import Family, Parameters
+from spatialest.nnrcm._graph import Graph, Nodes, rank_places
+from spatialest.nnrcm._kriging import as_sites
+from spatialest.nnrcm._lanes import NOISE, VALUE
+from spatialest.nnrcm._likelihood import Posterior, find_mode, log_likelihood
+from spatialest.nnrcm._predictor import Given, Predictor
+
+_STOPPED_EARLY = (
+    "The search for the posterior mode stopped early. Try a kernel with fewer free parameters, "
+    "give starting values in it, or fix noise or df."
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's arguments, checked."""
+
+    geometry: Geometry
+    kernel: Kernel | None
+    cross_covariance: str
+    mixing: Floats
+    noise: Floats | None
+    df: float | None
+    trend: str | None
+    shared_effects: bool
+    optimize: bool
+    n_neighbors: int
+    n_predict_neighbors: int
+    ordering: str
+    seed: int
+    verbose: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``position`` is the mode of ``posterior``; ``covariates`` has a row for each observation."""
+
+    predictor: Predictor
+    parameters: Parameters
+    posterior: Posterior
+    position: Floats
+    covariates: Floats
+    log_likelihood: float
+    doubts: list[str]
+    diagnostics: Any = None
+
+
+def make_predictor(
+    given: Given, parameters: Parameters, trend: Effects, settings: Settings
+) -> Predictor:
+    mixing, identity = settings.mixing, np.eye(len(settings.mixing))
+    cross = parameters.latent.mixed(
+        np.vstack([identity if given.are_draws else mixing, mixing, identity])
+    )
+    return Predictor(
+        given, cross, parameters.noise, parameters.df, trend, settings.n_predict_neighbors
+    )
+
+
+def _unstack(rows: Rows, settings: Settings, team: Team) -> tuple[Nodes, Rows]:
+    """From a column for each variable to a row for each observed value, neighbours together."""
+    lattice, q = (
+        Lattice.around(bounds_of(rows.points, team.gather), settings.geometry),
+        len(settings.mixing),
+    )
+    # Sorting first makes the fit independent of the order of the rows.
+    positions = lattice.snap(rows.points)
+    order = np.lexsort([*rows.values.T, lattice.lots(rows.points, 0)])
+    order = order[spatial_order(positions[order])]
+    ranks = rank_places(positions[order], settings.ordering, settings.seed)
+    places, variables = np.nonzero(~np.isnan(rows.values[order]))
+    at = order[places]
+    known = rows.known_noise[at, variables, None] if rows.known_noise.size else rows.known_noise[at]
+    single = Rows(rows.points[at], rows.covariates[at], rows.values[at, variables], known)
+    return Nodes(lattice, single.points, variables, ranks[places] * q + variables, q), single
+
+
+def _family(graph: Graph, variances: Floats, settings: Settings, optimize: bool) -> Family:
+    nodes, geometry, mixing = graph.nodes, settings.geometry, settings.mixing
+    dimension, q = nodes.points.shape[1], nodes.n_variables
+    kernel = settings.kernel or (
+        two_scale_kernel(geometry, dimension, len(nodes)) if q == 1 else Matern(nu=None)
+    )
+    templates = kernel._templates(geometry, dimension)
+    if (
+        any(t.term.varies for t in templates)
+        or kernel._noise(nodes.points[:0], geometry) is not None
+    ):
+        raise ValueError(
+            "NNRCMRegressor takes Matern kernels and their sums. For parameter fields, use "
+            "MRAGaussianProcess."
+        )
+    if (
+        q > 1
+        and settings.cross_covariance in ("parsimonious", "flexible")
+        and any(np.isinf(t.term.nu) for t in templates)
+    ):
+        raise ValueError(f"cross_covariance={settings.cross_covariance!r} needs a finite nu.")
+    every = len(nodes) // 5000 + 1
+    gaps = np.linalg.norm(
+        nodes.points[graph.neighbors[::every]] - nodes.points[::every, None], axis=2
+    )
+    gaps = np.where((graph.neighbors[::every] >= 0) & (gaps > 0), gaps, np.inf).min(axis=1)
+    spacing = float(np.quantile(gaps[np.isfinite(gaps)], 0.25)) if np.isfinite(gaps).any() else 0.0
+    latent = 1 / np.max(mixing**2 / variances[:, None], axis=0)
+    scales = Scales(float(latent[0]), spacing, np.ptp(nodes.points, axis=0))
+    both = np.array([latent, variances])
+    return Family(
+        templates, settings.cross_covariance, settings.noise, settings.df, scales, both, optimize
+    )
+
+
+def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
+    """``rows`` has a column of values, and of any known noise, for each variable."""
+    size = len(settings.mixing) * min(
+        max(settings.n_neighbors, settings.n_predict_neighbors), len(rows)
+    )
+    n_bytes = (
+        12 * rows.values.size * len(settings.mixing) * min(settings.n_neighbors, len(rows))
+        + 1500 * size**2
+    )
+    require_memory(
+        n_bytes,
+        f"Conditioning on {size:,} neighbours",
+        "Lower n_neighbors and n_predict_neighbors.",
+    )
+    nodes, rows = _unstack(rows, settings, team)
+    searches = nodes.searches()
+    graph = Graph.of(nodes, searches, settings.n_neighbors, team)
+    trend = Effects.fit(
+        settings.trend, rows, nodes.variables, settings.shared_effects, settings.geometry
+    )
+    offset, design = trend.offset_and_design(rows.points, rows.covariates, nodes.variables)
+    sites = as_sites(rows.points, rows.known_noise.sum(axis=1), rows.values - offset)
+    variances = np.resize([each.usable_variance for each in trend.trends], nodes.n_variables)
+    family = _family(graph, variances, settings, settings.optimize)
+
+    with progress(settings.verbose, "Seeking the posterior mode", unit=" passes") as bar:
+        summit, posterior = find_mode(
+            lambda batches: Posterior(
+                family, settings.mixing, sites, design, batches, team, bar.update
+            ),
+            graph,
+        )
+        information = posterior.evaluate(summit.position)[2][len(family) :, len(family) :]
+    parameters, effects = family(summit.position[: len(family)]), summit.position[len(family) :]
+    model = parameters.latent.mixed(settings.mixing).components(family.dimension, parameters.noise)
+    residuals = posterior.residual_sites(summit.position)
+    value = log_likelihood(model, parameters.df, residuals, posterior.batches, team)
+
+    doubts = [_STOPPED_EARLY] * (not summit.converged)
+    if any(each.residual_variance == 0 for each in trend.trends):
+        doubts = [CONSTANT] * (len(family) > 0)
+    elif settings.optimize:
+        by_variable = (sites[nodes.variables == v] for v in range(nodes.n_variables))
+        noise = [
+            max(np.mean(s[:, VALUE] ** 2 - s[:, NOISE]), 1e-6 * np.mean(s[:, VALUE] ** 2))
+            for s in by_variable
+        ]
+        white = model._replace(weights=model.weights * 1e-12, noise=np.array(noise))
+        if value - log_likelihood(white, parameters.df, sites, posterior.batches, team) < len(
+            family
+        ):
+            doubts = [NO_SIGNAL]
+    root = np.linalg.inv(np.linalg.cholesky(information)).T
+    given = Given(nodes, searches, residuals, -design @ root, effects, root, False)
+    predictor = make_predictor(given, parameters, trend, settings)
+    return Fit(predictor, parameters, posterior, summit.position, rows.covariates, value, doubts)

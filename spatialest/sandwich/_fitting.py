@@ -1,0 +1,173 @@
+"""The steps of a spatio-temporal fit, from sources of data to the compressed model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialest._doubts import CONSTANT, NO_SIGNAL
+from spatialest._resources import progress, require_memory
+from spatialest._typing import Booleans, Floats, Integers
+from spatialest.executors import JoblibExecutor
+from spatialest.executors._joblib import blas_threads
+from spatialest.sandwich._core import Block, Smoothed, fit_blocks
+from spatialest.sandwich._fitted import Fitted, Period, neighbours_together
+from spatialest.sandwich._margin import Margin
+from spatialest.sandwich._reading import Reader, Reading
+from spatialest.sandwich._sources import Source
+from spatialest.sandwich._space import SpaceBasis
+from spatialest.sandwich._splines import Splines
+from spatialest.sandwich._variance import AxisVariance, strain
+from spatialest.validation import require_observations
+
+_MOST_SPLINES, _SPLINES_A_BLOCK, _PROBES, _WITNESSES = 1500, 35, 150, 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's arguments that do not concern space, checked."""
+
+    n_time_basis: int | None
+    penalty_order: int
+    period: float | None
+    penalties: Floats
+    in_blocks: bool
+    n_jobs: int | None
+    verbose: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    fitted: Fitted
+    smoothed: Smoothed
+    times: Any
+    n_missing: int
+    doubts: list[str]
+
+
+def _splines(times: Floats, seen: Floats, settings: Settings) -> Splines:
+    distinct = np.unique(
+        times if settings.period is None else np.round(times % settings.period / settings.period, 9)
+    )
+    most = _SPLINES_A_BLOCK if settings.in_blocks else _MOST_SPLINES
+    size = settings.n_time_basis or min(len(distinct) + 2 * (len(distinct) > 3), most)
+    require_memory(48.0 * size**2, f"A basis of {size:,} splines", "Lower n_time_basis.")
+    return Splines.over(times, seen, size, settings.penalty_order, settings.period)
+
+
+def _evenly(items: Integers, most: int) -> Integers:
+    return np.sort(items[:: -(-len(items) // most)])
+
+
+def fit(
+    points: Floats,
+    covariates: Floats,
+    basis: SpaceBasis,
+    sources: Iterator[tuple[Source, Any, Floats]],
+    settings: Settings,
+) -> Fit:
+    design, order = basis.design(points, covariates), neighbours_together(points)
+    probes, read, given, n_missing = _evenly(order, _PROBES), [], [], 0
+    with (
+        JoblibExecutor().start(settings.n_jobs) as team,
+        progress(settings.verbose, "Reading", unit=" values") as bar,
+    ):
+        reader = Reader(design, probes, team, bar.update)
+        for source, as_given, times in sources:
+            reading = reader.read(source, _splines(times, times, settings).design(times))
+            n_missing += len(points) * len(times) - int(reading.site_counts.sum())
+            if reading.site_counts.any():
+                read.append((reading, times))
+                given.append(as_given)
+            elif given:
+                raise ValueError(
+                    f"Block {len(given) + 1} of Y has no observed value. Leave it out."
+                )
+            else:
+                break
+            del source
+    require_observations(len(read))
+    is_used = np.any([reading.site_counts > 0 for reading, _ in read], axis=0)
+    space = Margin(design, basis.penalty(), order[is_used[order]], banded=False)
+    blocks, periods = _blocks(read, space, is_used, settings)
+
+    with (
+        blas_threads(settings.n_jobs),
+        progress(settings.verbose, "Filling holes", unit=" rounds") as bar,
+    ):
+        smoothed = fit_blocks(blocks, settings.penalties, bar.update)
+        series = [reading.probes[is_used[probes]] for reading, _ in read]
+        bias_factor, spread = _calibrate(blocks, smoothed, probes[is_used[probes]], series)
+        witnesses = _evenly(space.used, _WITNESSES)
+        for i, block in enumerate(blocks):
+            block.coefficients[0] += reader.level
+            holes = strain(block, smoothed.weights.tolist(), witnesses)
+            periods[i] = replace(
+                periods[i], coefficients=np.ascontiguousarray(block.coefficients), strain=holes
+            )
+    fitted = Fitted(
+        basis, points[is_used], covariates[is_used], (np.cumsum(is_used) - 1)[witnesses], periods,
+        smoothed.weights, smoothed.noise, bias_factor, spread,
+    )  # fmt: skip
+    squares = sum(block.squares for block in blocks) / sum(block.n_entries for block in blocks)
+    doubts = [NO_SIGNAL] * bool(smoothed.gcv > 0.99 * squares)
+    if squares <= (1e-14 * (reader.level or 0)) ** 2:
+        doubts = [CONSTANT]
+    return Fit(fitted, smoothed, np.concatenate(given), n_missing, doubts)
+
+
+def _blocks(
+    read: list[tuple[Reading, Floats]], space: Margin, is_used: Booleans, settings: Settings
+) -> tuple[list[Block], list[Period]]:
+    """Blocks whose times are alike, such as years of 365 days, share a margin."""
+    blocks, periods, margins = [], [], dict[bytes, Margin]()
+    for reading, times in read:
+        used = np.flatnonzero(reading.time_counts)
+        period = Period(_splines(times, times[used], settings), times, used, np.empty(0), None)
+        key = np.round(times - times.min(), 9).tobytes() + used.tobytes()
+        margins[key] = margins.get(key) or period.margin()
+        blocks.append(
+            Block(
+                [space, margins[key]], reading.projection, reading.squares, reading.holes(is_used)
+            )
+        )
+        periods.append(period)
+    return blocks, periods
+
+
+def _calibrate(
+    blocks: list[Block], smoothed: Smoothed, probes: Integers, series: list[Floats]
+) -> tuple[float, tuple[float, float]]:
+    """Scale the variance that smoothing in space causes, to fit the errors of sites left out.
+
+    GCV assumes independent errors. A station's are not, so its penalty says little about how
+    well a new site is predicted. Also returns the data's variance over sites and over time.
+    """
+    space, (in_space, in_time) = blocks[0].margins[0], smoothed.weights.tolist()
+    if len(probes) < 2 or not smoothed.noise:
+        return 1.0, (smoothed.noise, smoothed.noise)
+    leverage, sampling = AxisVariance(space, in_space).at(space.design[probes])
+    slack, squares, time_variance = np.maximum(1 - leverage, 1e-6), np.zeros(len(probes)), 0.0
+    counts, completed = np.zeros(len(probes)), []
+    for block, values in zip(blocks, series, strict=True):
+        time = block.margins[1]
+        design, values = time.design[time.used], values[:, time.used]
+        fitted = space.design[probes] @ block.coefficients @ design.T
+        completed.append(np.where(np.isnan(values), fitted, values))
+        own = (design @ time.solver(in_time)(design.T @ completed[-1].T)).T
+        squares += np.nansum((values - own + (own - fitted) / slack[:, None]) ** 2, axis=1)
+        counts += np.sum(~np.isnan(values), axis=1)
+        kept = time.spectrum.seen / (
+            time.spectrum.seen + in_time * time.spectrum.penalised + 1e-300
+        )
+        time_variance += kept.sum() / len(time.used) / len(blocks)
+    noisy = np.maximum(sampling - leverage**2, 0) / slack**2
+    factors = np.geomspace(1e-4, 1e4, 321)
+    expected = 1 + time_variance * (
+        noisy + np.outer(factors, np.maximum(leverage / slack - noisy, 0))
+    )
+    misfit = np.sum(np.log(expected) + squares / counts / smoothed.noise / expected, axis=1)
+    everything = np.hstack(completed)
+    spread = float(everything.var(axis=0).mean()), float(everything.var(axis=1).mean())
+    return float(factors[np.argmin(misfit + np.log(factors) ** 2 / 2)]), spread

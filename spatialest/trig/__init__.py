@@ -1,0 +1,5 @@
+"""Multistage trigonometric interpolation."""
+
+from spatialest.trig._combine import combine
+
+__all__ = ["combine"]

@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.linalg import block_diag
+
+from spatialest.bgl import _lasso, _variants
+from spatialest.bgl._calendar import Calendar, History
+from spatialest.bgl._regrid import interpolation_matrix
+from spatialest.geometry import PLANE, SPHERE
+
+NOISE = np.array([0.3, 0.1])
+
+
+def levels(seed, n_levels=5, n_rows=30):
+    generator = np.random.default_rng(seed)
+    projections = np.einsum(
+        "lij,tlj->tli",
+        generator.normal(size=(n_levels, 2, 2)),
+        generator.normal(size=(n_rows, n_levels, 2)),
+    )
+    return np.einsum("tli,tlj->lij", projections, projections) / n_rows + np.diag(NOISE)
+
+
+def dense_covariance(eofs, precisions, noise):
+    """Of both processes at every cell, interleaved as in equation 3."""
+    basis = np.kron(eofs.T, np.eye(2))
+    return basis @ np.linalg.inv(block_diag(*precisions)) @ basis.T + np.kron(
+        np.eye(eofs.shape[1]), np.diag(noise)
+    )
+
+
+def test_the_reduced_likelihood_equals_the_dense_one():
+    generator = np.random.default_rng(0)
+    eofs, data = (
+        np.linalg.qr(generator.normal(size=(12, 5))).Q.T,
+        generator.normal(size=(30, 12, 2)),
+    )
+    projections, precisions = np.einsum("ln,tni->tli", eofs, data), np.linalg.inv(levels(1))
+    moments = np.einsum("tli,tlj->lij", projections, projections) / 30
+    dense = (
+        -2
+        * stats.multivariate_normal.logpdf(
+            data.reshape(30, -1), cov=dense_covariance(eofs, precisions, NOISE)
+        ).mean()
+    )
+    constant = 12 * np.log(2 * np.pi * NOISE).sum() + np.sum(data**2 / NOISE) / 30
+    assert_allclose(
+        _lasso.reduced_likelihood(precisions, moments, NOISE) + constant, dense, rtol=1e-12
+    )
+
+
+@given(seed=st.integers(0, 999), weight=st.sampled_from([0, 0.02, 0.5, 30]))
+def test_each_step_lowers_the_objective(seed, weight):
+    moments = levels(seed) * np.geomspace(100, 0.1, 5)[:, None, None]
+    steps = _lasso.difference_of_convex(moments, NOISE, weight)
+    values = [
+        _lasso.reduced_likelihood(q, moments, NOISE) + _lasso.fusion_penalty(q, weight)
+        for q in steps
+    ]
+    assert len(values) > 1
+    assert (np.diff(values) < 1e-6).all()
+
+
+@pytest.mark.parametrize("weight", [0.05, 0.4])
+def test_the_convex_step_agrees_with_a_general_solver(weight):
+    linear = levels(2, n_levels=4)
+
+    def objective(v):
+        a, b, c, bounds = v[:4], v[4:8], v[8:12], v[12:]
+        traces = linear[:, 0, 0] * a + linear[:, 1, 1] * b + 2 * linear[:, 0, 1] * c
+        return np.sum(traces - np.log(np.maximum(a * b - c * c, 1e-9))) + 2 * weight * bounds.sum()
+
+    above = {
+        "type": "ineq",
+        "fun": lambda v: np.append(v[12:] - np.diff(v[8:12]), v[12:] + np.diff(v[8:12])),
+    }
+    limits = [(1e-3, None)] * 8 + [(None, None)] * 7
+    general = optimize.minimize(
+        objective,
+        np.r_[np.ones(8), np.zeros(7)],
+        method="SLSQP",
+        bounds=limits,
+        constraints=above,
+        tol=1e-13,
+    )
+    ours = _lasso.convex_step(linear, weight)
+    assert_allclose(ours[:, [0, 1, 0], [0, 1, 1]].T.ravel(), general.x[:12], atol=1e-4)
+
+
+def test_a_large_penalty_fuses_the_levels():
+    free, fused = (
+        list(_lasso.difference_of_convex(levels(3), NOISE, w))[-1][:, 0, 1] for w in (0, 100)
+    )
+    assert np.ptp(fused) < 1e-8 < 0.1 < np.ptp(free)
+
+
+def test_predictions_equal_dense_conditioning_and_recover_the_slopes(monkeypatch):
+    generator, seen = np.random.default_rng(0), []
+    eofs, slopes = np.linalg.qr(generator.normal(size=(15, 3))).Q.T, np.array([1.5, 0.5, -1])
+    weights = generator.normal(size=(3000, 3)) * [9, 5, 2]
+    first = (weights * slopes + generator.normal(size=weights.shape)) @ eofs + generator.normal(
+        0, 0.2, (3000, 15)
+    )
+    second = weights @ eofs + generator.normal(0, 0.1, (3000, 15))
+    monkeypatch.setattr(_variants, "condition", lambda *a: seen.append(a) or _lasso.condition(*a))
+    link = _variants.Group(first, second, 15).link(
+        _variants.Variant(False, "climatology", "levels", 3, False, 1e-4)
+    )
+    joint = dense_covariance(link.inputs, *seen[0])
+    gain = np.linalg.solve(joint[1::2, 1::2], joint[1::2, ::2])
+    assert_allclose(link(second), second @ gain, atol=1e-8)
+    assert_allclose(
+        link.loadings.T @ link.loadings + link.noise * np.eye(15),
+        joint[::2, ::2] - joint[::2, 1::2] @ gain,
+        atol=1e-8,
+    )
+    assert_allclose(np.diag(eofs @ gain @ eofs.T), slopes, atol=0.05)
+    assert_allclose(seen[0][1], [0.04, 0.01], rtol=0.1)
+
+
+def test_the_qq_rule_picks_the_outliers():
+    moderate = stats.norm.ppf(np.linspace(0.1, 0.9, 60))
+    assert np.flatnonzero(_lasso.are_large(np.append(moderate, [8, -15]))).tolist() == [60, 61]
+
+
+def test_the_moving_mean_is_of_the_same_month_in_the_five_years_before():
+    calendar = Calendar(np.repeat(np.arange(2000, 2012), 2), np.tile([0, 6], 12), True)
+    anomalies = np.random.default_rng(0).normal(size=(24, 3))
+    history = History.of(anomalies[:16], calendar[:16])
+    carried = history.moving_mean(anomalies[16:], calendar[16:], "moving")
+    assert_allclose(carried, [anomalies[row - 10 : row : 2].mean(axis=0) for row in range(16, 24)])
+    assert_allclose(
+        history.moving_mean(anomalies[16:], calendar[16:], "regional")[2], anomalies[8:18].mean()
+    )
+    later = Calendar(calendar.years + 80, calendar.months, True)
+    assert_allclose(history.moving_mean(anomalies, later, "moving")[:4], anomalies[[0, 1, 0, 1]])
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.3])
+def test_interpolation_is_exact_for_planes_and_gives_every_coastal_cell_a_value(skew):
+    coarse = np.stack(np.meshgrid(np.arange(-6.0, 7), np.arange(40.0, 50)), -1).reshape(-1, 2) @ [
+        [1, skew],
+        [0, 1],
+    ]
+    fine, sea = (
+        np.random.default_rng(0).uniform([-4, 43], [4, 47], (500, 2)),
+        np.ones(len(coarse), dtype=bool),
+    )
+    other_convention = coarse + np.outer(coarse[:, 0] < 0, [360, 0])
+    for geometry, given_places in ((PLANE, coarse), (SPHERE, other_convention)):
+        assert_allclose(
+            interpolation_matrix(given_places, sea, fine, geometry) @ coarse, fine, atol=1e-9
+        )
+        coastal = interpolation_matrix(given_places, coarse[:, 0] < 1, fine, geometry)
+        assert_allclose(coastal.sum(axis=1), 1)
+        assert np.abs(coastal @ coarse[coarse[:, 0] < 1, 1] - fine[:, 1]).max() < 2
+
+
+def test_a_global_grid_has_no_seam():
+    coarse = np.stack(np.meshgrid(np.arange(0.0, 360, 10), [-10.0, 10.0]), -1).reshape(-1, 2)
+    fine = np.column_stack([np.arange(-180.0, 180), np.zeros(360)])
+    matrix = interpolation_matrix(coarse, np.ones(72, dtype=bool), fine, SPHERE)
+    assert_allclose(
+        matrix @ np.sin(np.radians(coarse[:, 0])), np.sin(np.radians(fine[:, 0])), atol=5e-3
+    )

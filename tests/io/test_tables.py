@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from spatialest.io import read
+
+CLEAN = "lon,lat,température\n-10.5,40.25,1234.5\n-11.0,41.5,-2.125\n12.75,-42.0,\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    "decimal commas": SEMICOLONS,
+    "grouped thousands": SEMICOLONS.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "excel's hint": "sep=;\r\n" + SEMICOLONS.replace("\n", "\r\n"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": CLEAN.replace(",\n", ",NaN\n").replace(",", "   "),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "title": "Cruise 7, 2019: lon and lat of casts,,\n,,\n# note\n"
+    + CLEAN
+    + "\n,,\nSource: a ship\n",
+    "units row": CLEAN.replace("\n", "\ndegrees_east,degrees_north,K\n", 1),
+    "labels": CLEAN.replace("lon,lat", " Longitude (°E) , LAT_deg"),
+    "lng": CLEAN.replace("lon", "lng"),
+    "typed": CLEAN.replace("-10.5", "10.5°W").replace("-2.1", "−2.1").replace(",\n", ",n/a\n"),
+    "index and names": ",station,lat,lon,température\n0,A,40.25,-10.5,1234.5\n"
+    "1,B,41.5,-11,-2.125\n2,C,-42,12.75\n",
+}
+
+
+@pytest.fixture
+def reading(tmp_path):
+    def read_text(text, **options):
+        (tmp_path / "in.csv").write_bytes(text.encode() if isinstance(text, str) else text)
+        return read(tmp_path / "in.csv", **options)
+
+    return read_text
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_files_values(reading, form):
+    scene = reading(FORMS[form])
+    assert_array_equal(
+        np.column_stack([scene.X, scene.y]),
+        [[-10.5, 40.25, 1234.5], [-11, 41.5, -2.125], [12.75, -42, np.nan]],
+    )
+    assert (scene.name, scene.geometry) == ("température", "sphere")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "options", "values"),
+    [
+        ("lon,lat,a,b\n1,2,3,4\n", "several variables: a, b.*--variable", {"variable": "B"}, [4]),
+        (
+            "lon,lat,v\n1,2,3\n2,2,-9999\n3,2,4\n",
+            "--missing=-9999",
+            {"missing": -9999},
+            [3, np.nan, 4],
+        ),
+        ("lon,lat,v\n1,2,3\n2,2,-9999\n", "--missing=none", {"missing": []}, [3, -9999]),
+        (
+            "lon,lat,date,v\n1,2,2020-01-01,3\n1,2,2020-01-02,4\n",
+            "2 times.*--time",
+            {"time": "2020-01-02"},
+            [4],
+        ),
+        ("a,b,v\n1,2,3\n", "names its coordinates.*--coords", {"coords": ["a", "b"]}, [3]),
+    ],
+)
+def test_an_ambiguity_names_the_flag_that_settles_it(reading, text, cause, options, values):
+    with pytest.raises(ValueError, match=cause):
+        reading(text)
+    assert_array_equal(reading(text, **options).y, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (b"", "empty"),
+        (b"PK\x03\x04....", "workbook"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither NetCDF nor text"),
+        ("lon,lat,v\n", "no rows"),
+        ("lon,lat,v\n1,2,3\n1.5,2", "truncated"),
+        ("lon,lat,v\n1,2,3,5\n", "line 2, has 4 fields"),
+        ("lon,lat,v\n1,2,3\n2,2,4\n3,2,<5\n", "line 4: '<5' in v"),
+        ("lon,lat,v\n40,120,3\n", "line 2.*swapped"),
+    ],
+)
+def test_a_broken_table_is_named(reading, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        reading(text)
+
+
+def test_planes_code_pages_and_rows_without_a_place(reading):
+    assert reading("x,y,v\n500000,4000000,3\n").geometry == "plane"
+    assert reading("lon,lat,вода\n1,2,3\n".encode("cp1251"), encoding="cp1251").name == "вода"
+    with pytest.warns(UserWarning, match="1 rows lack a coordinate"):
+        assert len(reading("lon,lat,v\n1,2,3\n,2,4\n").y) == 1

@@ -1,0 +1,220 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from sklearn.gaussian_process import kernels as sk
+
+from spatialest import NNRCMRegressor, datasets, metrics
+from spatialest.executors._base import SERIAL
+from spatialest.geometry import PLANE
+from spatialest.kernels import Matern
+from spatialest.kernels._parameters import Scales
+from spatialest.nnrcm import _marginal
+from spatialest.nnrcm._cross import CROSS_COVARIANCES
+from spatialest.nnrcm._family import Family
+from spatialest.validation import check_observations
+
+X, Y = datasets.make_field(40, noise=0.1)
+COVARIANCE = 2.0 * sk.Matern(0.3, nu=0.8)(X)
+
+
+def fixed(**options):
+    settings = {"noise": 0.1, "df": 5.0, "trend": None, "optimize": False, "n_neighbors": 40}
+    return NNRCMRegressor(Matern(2.0, 0.3, 0.8), **settings | options)
+
+
+def dense_cross(cross, points, variables):
+    """The covariance of these values, from scikit-learn's Matérn."""
+    index = np.ix_(variables, variables)
+    terms = zip(cross.terms, cross.weights, strict=True)
+    return sum(w[index] * sk.Matern(np.squeeze(t.length_scale), nu=t.nu)(points) for t, w in terms)
+
+
+def internals(model, X, y):
+    rows = check_observations(model, X, y, multi_output=True)[0].with_value_columns()
+    return _marginal.fit(rows, model._settings(PLANE, rows.values.shape[1]), SERIAL)
+
+
+@pytest.mark.parametrize("ordering", ["max_min", "random"])
+def test_with_all_neighbours_it_is_a_multivariate_t(ordering):
+    known = np.linspace(0, 0.2, 40)
+    expected = stats.multivariate_t.logpdf(
+        Y, shape=(COVARIANCE + np.diag(0.1 + known)) * 3 / 5, df=5
+    )
+    model = fixed(ordering=ordering).fit(X, Y, noise_variance=known)
+    assert_allclose(model.log_marginal_likelihood_value_, expected, rtol=1e-10)
+
+
+def test_many_degrees_of_freedom_give_the_gaussian():
+    expected = stats.multivariate_normal.logpdf(Y, cov=COVARIANCE + 0.1 * np.eye(40))
+    assert_allclose(fixed(df=1e9).fit(X, Y).log_marginal_likelihood_value_, expected, atol=1e-5)
+
+
+def test_with_few_neighbours_it_is_lemma_2_2():
+    fit, total = internals(fixed(n_neighbors=4), X, Y), 0.0
+    (batch,), sites = fit.posterior.batches, fit.posterior.sites
+    scale = 3 * (2.0 * sk.Matern(0.3, nu=0.8)(sites[:, :2]) + 0.1 * np.eye(40))
+    posterior = scale + np.outer(sites[:, 4], sites[:, 4])
+    for own, found in zip(batch.index, batch.neighbors, strict=True):
+        near = list(found[found >= 0])
+        a = 5 + len(near) - 1  # α - kq + mq.
+
+        def log_det(matrix, rows):
+            return np.linalg.slogdet(matrix[np.ix_(rows, rows)])[1]
+
+        total += special.gammaln((a + 2) / 2) - special.gammaln((a + 1) / 2) - np.log(np.pi) / 2
+        total += (a + 1) / 2 * (log_det(scale, [*near, own]) + log_det(posterior, near))
+        total -= (a + 2) / 2 * log_det(posterior, [*near, own]) + a / 2 * log_det(scale, near)
+    assert_allclose(fit.log_likelihood, total, rtol=1e-10)
+
+
+def test_predictions_and_draws_are_the_conditional_t():
+    model, noisy = fixed().fit(X[:30], Y[:30]), COVARIANCE + 0.1 * np.eye(40)
+    weights = np.linalg.solve(noisy[:30, :30], noisy[:30, 30:])
+    inflation = (3 + Y[:30] @ np.linalg.solve(noisy[:30, :30], Y[:30])) / 35
+    shape = inflation * (noisy[30:, 30:] - noisy[30:, :30] @ weights)
+    predicted = model.predict_distribution(X[30:])
+    assert_allclose(
+        [predicted.mean, predicted.scale**2], [Y[:30] @ weights, shape.diagonal()], atol=1e-8
+    )
+    assert_allclose(predicted.df, 35)
+    field = model.predict_distribution(X[30:], include_noise=False)
+    assert_allclose(field.scale**2, shape.diagonal() - 0.1 * inflation, atol=1e-8)
+    draws = model.sample_y(X[30:], 20_000)
+    assert_allclose(draws.mean(axis=1), predicted.mean, atol=0.03)
+    assert_allclose(np.cov(draws), shape * 35 / 33, atol=0.03)
+
+
+def three_variables(n=30):
+    generator = np.random.default_rng(0)
+    y = generator.normal(size=(n, 3)) * [1, 2, 0.5]
+    y[generator.random(y.shape) < 0.4] = np.nan
+    return generator.random((n, 2)), y
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", CROSS_COVARIANCES)
+def test_misaligned_mixed_variables_are_a_multivariate_t(kind):
+    (places, y), mixing = three_variables(), np.tril(np.ones((3, 3)))
+    model = NNRCMRegressor(cross_covariance=kind, mixing=mixing, n_neighbors=30, trend=None)
+    fit, (rows, variables) = internals(model, places, y), np.nonzero(~np.isnan(y))
+    cross, noise, df = vars(fit.parameters).values()
+    covariance = dense_cross(cross.mixed(mixing), places[rows], variables) + np.diag(
+        noise[variables]
+    )
+    expected = stats.multivariate_t.logpdf(
+        y[rows, variables], shape=covariance * (df - 2) / df, df=df
+    )
+    assert_allclose(fit.log_likelihood, expected, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", [None, *CROSS_COVARIANCES])
+def test_gradients_match_finite_differences(kind):
+    places, y = three_variables(120)
+    kernel = Matern(length_scale="per_axis", nu=None, angle=None) + Matern(nu=0.5)
+    model = NNRCMRegressor(kernel, cross_covariance=kind or "separable", n_neighbors=4)
+    posterior = internals(model, places, y[:, :2] if kind else y[:, 0]).posterior
+    at = np.append(posterior.family.centre, np.zeros(posterior.design.shape[1]))
+    at += np.random.default_rng(1).normal(0, 0.2, len(at))
+    moves = 1e-5 * np.eye(len(at))
+    differences = [
+        (posterior.evaluate(at + move)[0] - posterior.evaluate(at - move)[0]) / 2e-5
+        for move in moves
+    ]
+    assert_allclose(posterior.evaluate(at)[1], differences, rtol=1e-4, atol=1e-4)
+
+
+@given(
+    seed=st.integers(0, 10**6), kind=st.sampled_from(CROSS_COVARIANCES), dimension=st.integers(1, 3)
+)
+def test_every_cross_covariance_is_valid(seed, kind, dimension):
+    generator, scales = np.random.default_rng(seed), Scales(1.0, 0.05, np.ones(dimension))
+    family = Family(
+        Matern(nu=None)._templates(PLANE, dimension),
+        kind,
+        None,
+        None,
+        scales,
+        np.ones((2, 3)),
+        True,
+    )
+    vector = family.centre + generator.normal(size=len(family)) * np.where(
+        np.array(family.names) == "loading", 4, 0.7
+    )
+    points, variables = (
+        np.repeat(generator.random((25, dimension)), 3, axis=0),
+        np.tile([0, 1, 2], 25),
+    )
+    assert np.linalg.eigvalsh(dense_cross(family(vector).latent, points, variables)).min() > -1e-9
+
+
+def test_recovers_known_parameters():
+    places, y = datasets.make_field(15_000, Matern(2.0, 0.03, 1.0), noise=0.1)
+    covariate = np.random.default_rng(1).normal(size=len(y))
+    model = NNRCMRegressor(Matern(nu=None)).fit(
+        np.column_stack([places, covariate]), y + 3 * covariate
+    )
+    kernel = model.kernel_
+    assert_allclose(
+        [kernel.variance, kernel.length_scale, kernel.nu, model.noise_],
+        [2, 0.03, 1, 0.1],
+        rtol=0.15,
+    )
+    assert_allclose(model.coef_, 3, atol=0.02)
+    assert model.df_ > 100
+
+
+def test_the_spread_follows_local_roughness():
+    places, y = datasets.make_field(4000, Matern(1.0, 0.05, 0.5))
+    model = NNRCMRegressor().fit(places, y * np.where(places[:, 0] < 0.5, 1, 4))
+    calm, rough = (
+        model.predict(places[:200] * [0.3, 1] + [x, 0], return_std=True)[1].mean() for x in (0, 0.7)
+    )
+    assert model.df_ < 8
+    assert 3 < rough / calm < 5
+
+
+@pytest.mark.parametrize("kind", CROSS_COVARIANCES)
+def test_a_dense_variable_helps_a_sparse_one_at_other_places(kind):
+    places, common = datasets.make_field(2000, Matern(1.0, 0.05))
+    second = -2 * common + np.sin(9 * places[:, 0]) / 2
+    y = np.column_stack([common, second]) + np.random.default_rng(0).normal(0, 0.1, (2000, 2))
+    y[1200:, 0], y[:1200, 1], y[1500:, 1] = np.nan, np.nan, np.nan
+    joint = NNRCMRegressor(cross_covariance=kind).fit(places, y)
+    alone = NNRCMRegressor().fit(places, y[:, 1])
+    assert joint.n_missing_ == 2500
+    assert joint.correlation_[0, 1] < -0.8
+    assert np.std(joint.predict(places[1500:])[:, 1] - second[1500:]) < 0.7 * np.std(
+        alone.predict(places[1500:]) - second[1500:]
+    )
+    assert joint.sample_y(places[:5], 3).shape == (5, 2, 3)
+
+
+def test_the_mediterranean_set_with_its_repeated_places(real_data):
+    data = datasets.fetch_mediterranean()
+    test = np.random.default_rng(0).random(len(data.y)) < 0.2
+    predicted = (
+        NNRCMRegressor(geometry="sphere")
+        .fit(data.X[~test], data.y[~test])
+        .predict_distribution(data.X[test])
+    )
+    assert metrics.pmse(data.y[test], predicted) < 0.5 * data.y.var()
+    assert 0.92 < metrics.coverage(data.y[test], predicted) < 0.98
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"df": 2}, "above 2"),
+        ({"mixing": [[1, 1], [1, 1]]}, "invertible 2 x 2"),
+        ({"noise": [1, 2, 3]}, "one for each"),
+        ({"method": "gibbs"}, "method must be"),
+        ({"kernel": Matern(nu=np.inf)}, "finite nu"),
+    ],
+)
+def test_bad_arguments(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        NNRCMRegressor(**options).fit(X, np.column_stack([Y, Y**2]))

@@ -1,0 +1,105 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from spatialest import TrigInterpolator, predict_grid
+from spatialest.datasets import make_field
+from spatialest.executors._base import SERIAL
+from spatialest.geometry import KM_PER_DEGREE, SPHERE
+from spatialest.trig import _fourier, _moments
+from spatialest.trig._solver import solve
+
+
+@given(seed=st.integers(0, 999), degrees=st.lists(st.integers(1, 4), min_size=1, max_size=3))
+def test_a_solve_equals_dense_weighted_least_squares(seed, degrees):
+    generator, shape = np.random.default_rng(seed), [2 * degree + 1 for degree in degrees]
+    phases = generator.uniform(-np.pi, np.pi, (300, len(shape)))
+    values, weights = generator.normal(size=250), generator.random(300)
+    penalty = 1 + sum(k**2 for k in _fourier.frequencies(shape))
+    waves = np.exp(1j * phases @ np.transpose(list(product(*(range(-d, d + 1) for d in degrees)))))
+    matrix = (waves.conj().T * weights) @ waves + np.diag(penalty.ravel())
+    expected = np.linalg.solve(matrix, waves.conj().T @ (weights * np.pad(values, (0, 50))))
+    solved = solve(phases, values, weights, penalty, SERIAL, tolerance=1e-11, most=500)
+    assert_allclose(solved.coefficients.ravel(), expected, atol=1e-7)
+    assert_allclose(
+        _fourier.evaluate(solved.coefficients, phases, SERIAL), (waves @ expected).real, atol=1e-6
+    )
+    scale = (penalty.ravel() + weights.sum()) ** -0.5
+    assert solved.condition <= 1.001 * np.linalg.cond(matrix * np.outer(scale, scale))
+
+
+def test_single_precision_gives_the_same_fit(monkeypatch):
+    X, y = make_field(2000)
+    double = TrigInterpolator(20).fit(X, y).predict(X)
+    monkeypatch.setattr("spatialest.trig._solver.working_precision", lambda shape: _fourier._SINGLE)
+    assert_allclose(TrigInterpolator(20).fit(X, y).predict(X), double, atol=2e-3)
+
+
+def scene(kind):
+    generator = np.random.default_rng(0)
+    low, high = {
+        "line": ([0], [3]),
+        "plane": ([0, 0], [3, 1]),
+        "space": ([0, 0, 0], [1, 1, 1]),
+        "date line": ([170, 30], [200, 50]),
+        "pole": ([-180, 70], [180, 90]),
+        "globe": ([-180, -90], [180, 90]),
+    }[kind]
+    X, is_sphere = generator.uniform(low, high, (3000, len(low))), max(high) > 3
+    points = SPHERE.to_points(X) / 2000 if is_sphere else 3 * X
+    y = 290 + np.sin(points.sum(axis=1)) + np.cos(points[:, 0])
+    model = TrigInterpolator(9, geometry="sphere" if is_sphere else "plane", coords=range(len(low)))
+    return model.fit(X[200:], y[200:]), X[:200], y[:200]
+
+
+KINDS = ["line", "plane", "space", "date line", "pole", "globe"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_values_grids_and_gradients_agree(kind):
+    model, X, y = scene(kind)
+    assert np.std(model.predict(X) - y) < 0.03
+    is_sphere, extents = model.geometry == "sphere", np.ptp(model.bounds_, axis=1)
+    axes = [
+        np.linspace(low - 0.3 * e, high + 0.3 * e, 7 + i)
+        for i, ((low, high), e) in enumerate(zip(model.bounds_, extents, strict=True))
+    ]
+    axes[-1] = axes[-1].clip(-89, 89)
+    cells = np.column_stack([a.ravel() for a in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
+    assert_allclose(model.predict_on_axes(axes).ravel(), model.predict(cells), rtol=0, atol=1e-9)
+    assert_allclose(
+        predict_grid(model, axes).to_array().values.reshape(2, -1),
+        model.predict(cells, return_std=True),
+    )
+    for axis, move in enumerate(1e-5 * np.eye(X.shape[1])):
+        slopes = (model.predict(cells + move) - model.predict(cells - move)) / 2e-5
+        km = KM_PER_DEGREE * np.cos(np.radians(cells[:, 1]) * (axis == 0)) if is_sphere else 1
+        assert_allclose(model.predict_gradient(cells)[:, axis] * km, slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("share", [1e-7, 0.02, 0.3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_box_moments_equal_quadrature_near_290(kind, share, monkeypatch):
+    model, X, _ = scene(kind)
+    is_sphere, middle = model.geometry == "sphere", model.bounds_.mean(axis=1)
+    centres, size = middle + 0.4 * (X[:5] - middle), share * (2000 if is_sphere else 1)
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    offsets, shares = (
+        np.array(list(product(nodes, repeat=X.shape[1]))),
+        np.prod(list(product(weights / 2, repeat=X.shape[1])), axis=1),
+    )
+    expected = []
+    for centre in centres:
+        scale = KM_PER_DEGREE * np.array([np.cos(np.radians(centre[1])), 1]) if is_sphere else 1
+        values = model.predict(centre + offsets * size / 2 / scale)
+        expected.append([shares @ values, shares @ (values - shares @ values) ** 2])
+    if kind not in ("pole", "globe") and share > 1e-3:
+        monkeypatch.setattr(_moments, "_by_quadrature", None)
+    moments = model.box_moments(np.tile(centres, (20, 1)), size)
+    assert_allclose(
+        np.transpose(moments)[:5], expected, rtol=0, atol=1e-6 if kind == "globe" else 1e-8
+    )
