@@ -58,6 +58,10 @@ def save(model: Any, path: PathLike) -> None:
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False), zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
+            # Small arrays include tables that pack well; packing large ones takes too long.
+            archive.compression = (
+                zipfile.ZIP_DEFLATED if array.nbytes < 2**20 else zipfile.ZIP_STORED
+            )
             with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as file:
                 np.save(file, array, allow_pickle=False)
 

@@ -164,7 +164,7 @@ class _Encoder:
         return ["foreign", len(self._foreign) - 1]
 
     def fields(self, value: Any) -> dict[str, Any]:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {
             name: self(item)
             for name, item in fields.items()
@@ -190,7 +190,7 @@ def _build(path: str, fields: dict[str, Any]) -> Any:
     if not isinstance(kind, type) or kind.__module__ != module:
         raise KeyError(path)
     if issubclass(kind, tuple):
-        return tuple.__new__(kind, [fields[field] for field in kind._fields])  # type: ignore[attr-defined]
+        return tuple.__new__(kind, [fields[field] for field in vars(kind)["_fields"]])
     value: Any = object.__new__(kind)
     value.__dict__.update(fields)
     return value

@@ -58,14 +58,17 @@ def predict_distribution(model: Any, X: Any, **options: Any) -> Distribution:
 def _untransformed(distribution: Distribution, transformer: Any) -> Distribution:
     """Undo a target transform: exactly if it is affine, and else through quantiles."""
 
+    shape = np.shape(distribution.mean)
+
     def invert(values: Floats) -> Floats:
-        return np.reshape(transformer.inverse_transform(values.reshape(-1, 1)), values.shape)
+        table = values.reshape(-1, shape[1] if len(shape) > 1 else 1)
+        return np.reshape(transformer.inverse_transform(table), values.shape)
 
     lower, upper = distribution.interval(0.999)
-    probes = np.linspace(lower.min(), upper.max(), 9)
+    probes = np.linspace(lower.min(axis=0), upper.max(axis=0), 9)
     images = invert(probes)
     span = images[-1] - images[0]
-    if span and np.allclose(np.diff(images), span / 8, rtol=1e-8, atol=0):
+    if np.all(span) and np.allclose(np.diff(images, axis=0), span / 8, rtol=1e-8, atol=0):
         slope = span / (probes[-1] - probes[0])
         return distribution._rescaled(slope, images[0] - slope * probes[0])
     quantiles = distribution.quantile((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)

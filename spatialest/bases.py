@@ -48,13 +48,19 @@ def _icosahedron() -> Floats:
     return corners[np.unique(np.sort(ConvexHull(corners).simplices), axis=0)]
 
 
+def _distinct(rows: Floats) -> Floats:
+    """``np.unique(rows, axis=0)``, several times faster."""
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return rows[np.diff(rows, axis=0, prepend=np.nan).any(axis=1)]
+
+
 def grid_nodes(points: Floats, spacing: float, radius: float) -> Floats:
     """The distinct nodes of an even grid that are nearest to the points.
 
     The grid is square on the plane, and a subdivided icosahedron on the sphere.
     """
     if not radius:
-        return spacing * np.unique(np.floor(points / spacing + 0.5), axis=0)
+        return spacing * _distinct(np.floor(points / spacing + 0.5))
     frequency, faces = max(round(_ICOSAHEDRON_EDGE * radius / spacing), 1), _icosahedron()
     face = np.argmax(points @ faces.sum(axis=1).T, axis=1)
     shares = np.einsum("ij,ijk->ik", points, np.linalg.inv(faces)[face])
@@ -62,7 +68,7 @@ def grid_nodes(points: Floats, spacing: float, radius: float) -> Floats:
     steps = np.round(shares)
     worst = np.argmax(np.abs(shares - steps), axis=1)
     steps[np.arange(len(steps)), worst] += frequency - steps.sum(axis=1)
-    distinct = np.unique(np.column_stack([face, steps]), axis=0)
+    distinct = _distinct(np.column_stack([face, steps]))
     nodes = np.einsum("ij,ijk->ik", distinct[:, 1:], faces[distinct[:, 0].astype(int)])
     # A node on an edge belongs to two faces.
     nodes = nodes[np.unique(np.round(nodes, 4), axis=0, return_index=True)[1]]

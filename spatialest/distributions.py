@@ -172,4 +172,4 @@ class Samples(Distribution):
         return np.abs(errors).mean(axis=-1) - errors @ weights
 
     def _rescaled(self, slope: float, intercept: float) -> "Samples":
-        return Samples(slope * self.draws + intercept)
+        return Samples(np.expand_dims(slope, -1) * self.draws + np.expand_dims(intercept, -1))

@@ -34,7 +34,9 @@ def tiny_models():
     series[3, 1] = np.nan
     downscaler = spatialest.BGLDownscaler(climate.coarse_coords[:3], climate.fine_coords[:8])
     return {
-        "mra": spatialest.MRAGaussianProcess(geometry="sphere", leaf_size=30).fit(places, Y),
+        "mra": spatialest.MRAGaussianProcess(Matern(), geometry="sphere", leaf_size=30).fit(
+            places, Y
+        ),
         "nnrcm": spatialest.NNRCMRegressor(method="hierarchical", n_warmup=5, n_draws=4).fit(
             places, series[:, :2]
         ),
@@ -141,7 +143,7 @@ def rewritten(path, change):
 
 def test_damaged_and_newer_files_get_clear_errors(models, tmp_path):
     whole, path = (FIXTURES / "trig.spatialest").read_bytes(), tmp_path / "model"
-    at = whole.index(b"NUMPY") + 140
+    at = whole.index(b"0.npy") + 40
     for damaged in (
         b"",
         whole[: len(whole) // 2],

@@ -121,11 +121,22 @@ def _modelled_errors(link: Link, span: Span) -> Errors:
     return Errors(loadings, np.einsum("ij,ij->j", loadings, loadings), link.noise * ones, ones)
 
 
+def _allowance(errors: Floats, calendar: Calendar) -> float:
+    """The factor that makes variances hold in a bad run of years, as well as in an average one.
+
+    Observing systems and climates drift, and a projection lies beyond all the training years.
+    """
+    levels = np.array([np.mean(errors[held] ** 2) for held in calendar.folds()])
+    if len(levels) < 2 or not levels.any():
+        return 1.0
+    return float(min(1 + 2 * levels.std(ddof=1) / levels.mean(), 1.5))
+
+
 def _calibrated_errors(
-    errors: Floats, fine: Floats, missing: Booleans, span: Span, seasons: Integers
+    errors: Floats, fine: Floats, missing: Booleans, span: Span, calendar: Calendar
 ) -> tuple[dict[int, Errors], float]:
     """Take the variances and the patterns of the errors from the years that were held out."""
-    labels = np.unique(seasons)
+    labels = np.unique(seasons := calendar.seasons)
     members, predicted = (seasons == labels[:, None]).astype(float), span.observed - errors
     squares, counts = np.empty((2, len(labels), fine.shape[1]))
     for start in range(0, fine.shape[1], _CELLS_AT_ONCE):
@@ -148,7 +159,7 @@ def _calibrated_errors(
     loadings = (patterns[:count] * np.sqrt(strengths[:count] / len(errors))[:, None]) @ span.axes
     patterned = np.einsum("ij,ij->j", loadings, loadings)
     noise = np.maximum(pooled - patterned, 1e-3 * pooled)
-    scales = np.sqrt(variances / (patterned + noise))
+    scales = np.sqrt(_allowance(errors, calendar) * variances / (patterned + noise))
     return {
         s: Errors(loadings, patterned, noise, scale)
         for s, scale in zip(labels.tolist(), scales, strict=True)
@@ -183,7 +194,7 @@ def fit(
         errors, mse = (
             ({}, np.nan)
             if held_out is None
-            else _calibrated_errors(held_out, fine, missing, span, calendar.seasons)
+            else _calibrated_errors(held_out, fine, missing, span, calendar)
         )
         is_modelled, responses, n_eofs = not (calibrate and errors), {}, 0
         for season in seasons:

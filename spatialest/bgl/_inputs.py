@@ -138,9 +138,8 @@ def require_same_dates(coarse: Series, fine: Series) -> None:
     differ = (coarse.dates != fine.dates)[: 2 if is_monthly else 3].any(axis=0)
     if differ.any():
         x, y = (
-            "{}-{:02}-{:02}".format(*series.dates[:, np.argmax(differ)])
-            for series in (coarse, fine)
-        )  # type: ignore[index]
+            "{}-{:02}-{:02}".format(*d[:, np.argmax(differ)]) for d in (coarse.dates, fine.dates)
+        )
         raise ValueError(
             f"The dates of X and y disagree: row {np.argmax(differ)} is {x} in X but {y} in y. "
             f"{remedy}"

@@ -81,7 +81,11 @@ def convex_step(linear: Floats, weight: float) -> Floats:
 
 def difference_of_convex(moments: Floats, noise: Floats, weight: float) -> Iterator[Floats]:
     """Yield ever better precisions: each step replaces the concave terms by their tangent."""
-    precisions, value = convex_step(moments + np.diag(noise) / 10, weight), np.inf
+    # Without a penalty, the moments less the noise are the answer wherever they are positive.
+    scales = np.sqrt(np.outer(noise, noise))
+    strengths, axes = np.linalg.eigh(moments / scales)
+    start = (axes * np.maximum(strengths - 1, 0.02)[:, None]) @ axes.swapaxes(1, 2) * scales
+    precisions, value = convex_step(start, weight), np.inf
     for _ in range(_MOST_STEPS):
         yield precisions
         value, before = (

@@ -69,7 +69,8 @@ def interpolation_matrix(
     beyond the grid, takes its nearest coarse cells by inverse squared distance.
     """
     located = np.flatnonzero(np.isfinite(coarse).all(axis=1))
-    flat, targets, index = coarse[located], fine, np.arange(len(located))
+    flat, targets = coarse[located], fine
+    index: Integers = np.arange(len(located))
     if geometry.is_sphere:
         flat, targets, index = _unrolled(flat, fine)
     corners, weights = _multilinear(flat, targets) or _barycentric(flat, targets)

@@ -54,7 +54,7 @@ class Group:
 
     def __init__(self, first: Floats, second: Floats, n_cells: int) -> None:
         self._first, self._second, self._n_cells = first, second, n_cells
-        self._predictors: dict[int, tuple[Floats, Floats]] = {}
+        self._regressions: dict[int, tuple[float, Floats, Floats, Floats]] = {}
 
     @cached_property
     def _eofs(self) -> tuple[Floats, Floats, Floats]:
@@ -104,24 +104,24 @@ class Group:
         )
         return Link(0.0, offset, levels, levels * slopes[:, None], loadings, float(noise[0]), count)
 
-    def _across_levels(self, variant: Variant) -> Link:
-        """One slope for the whole field, and a ridge regression of every level on all others."""
-        count = self._count(variant.n_eofs)
+    def _regress(self, count: int) -> tuple[float, Floats, Floats, Floats]:
+        """One slope for the whole field; then the second process's principal axes among the
+        leading EOFs, their sums of squares, and their products with what that slope leaves."""
         axes, projections = self._eofs[1][:count], self._eofs[2][:, :count]
-        if count not in self._predictors:
-            self._predictors[count] = principal_axes(projections[..., 1])
-        squares, patterns = self._predictors[count]
-        through = float(
-            np.clip(
-                np.vdot(self._first, self._second) / (np.vdot(self._second, self._second) or 1),
-                0,
-                2,
-            )
-        )
-        usual = squares.mean() if len(squares) else 1.0
-        ridges = variant.penalty * usual * (squares / usual) ** variant.taper
+        squares, patterns = principal_axes(projections[..., 1])
+        slope = np.vdot(self._first, self._second) / (np.vdot(self._second, self._second) or 1)
+        through = float(np.clip(slope, 0, 2))
         cross = (projections[..., 1] @ patterns.T).T @ (projections @ [1, -through])
-        outputs = cross / (squares + ridges)[:, None] @ axes
-        return Link(
-            through, np.zeros(axes.shape[1]), patterns @ axes, outputs, axes[:0], 0.0, count
+        return through, patterns @ axes, squares, cross @ axes
+
+    def _across_levels(self, variant: Variant) -> Link:
+        """A ridge regression of every level on all others."""
+        if (count := self._count(variant.n_eofs)) not in self._regressions:
+            self._regressions[count] = self._regress(count)
+        through, inputs, squares, cross = self._regressions[count]
+        usual = squares.mean() if len(squares) else 1.0
+        outputs = (
+            cross
+            / (squares + variant.penalty * usual * (squares / usual) ** variant.taper)[:, None]
         )
+        return Link(through, np.zeros(inputs.shape[1]), inputs, outputs, inputs[:0], 0.0, count)

@@ -28,10 +28,8 @@ _DESCRIPTIVE = ("long_name", "standard_name", "units")
 _REFERENCES = ("bounds", "coordinates", "ancillary_variables", "cell_measures", "climatology")
 
 
-def _coordinates(
-    variables: dict[str, Any], variable: Any, request: Request
-) -> tuple[Any, Any, Any] | None:
-    """The variable's longitude and latitude, and the mapping if they are rotated."""
+def _coordinates(variables: dict[str, Any], variable: Any, request: Request) -> Any:
+    """The variable's longitude and latitude, and the mapping if they are rotated; or None."""
     if request.coords is not None:
         if not set(request.coords) <= set(variables):
             raise request.ambiguous(
@@ -132,7 +130,7 @@ def _choose_slice(
 def _read(file: Any, request: Request) -> Scene:
     variables = file.variables
     variable = _choose_variable(variables, request)
-    lon, lat, mapping = _coordinates(variables, variable, request) or (None, None, None)
+    lon, lat, mapping = _coordinates(variables, variable, request)
     dims = tuple(dim for dim in variable.dimensions if dim in (*lon.dimensions, *lat.dimensions))
     index, date = _choose_slice(variables, variable, dims, request)
     shape = [len(file.dimensions[dim]) for dim in dims]

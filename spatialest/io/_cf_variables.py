@@ -39,7 +39,7 @@ def _unpacked(values: Any, variable: Any) -> Floats:
 
 def valid_range(variable: Any) -> tuple[float, float]:
     """Unpacked. CF states it packed, but a float limit on packed integers is already unpacked."""
-    given = getattr(
+    given: Any = getattr(
         variable, "valid_range", [getattr(variable, f"valid_{end}", None) for end in ("min", "max")]
     )
     ends = []
@@ -48,7 +48,7 @@ def valid_range(variable: Any) -> tuple[float, float]:
     ):
         kind = np.asarray(end).dtype.kind
         if kind == "f" and variable.dtype.kind in "iu":
-            ends.append(float(end))
+            ends.append(float(np.asarray(end)))
         else:
             ends.append(
                 float(_unpacked(_as_stored(end, variable) if kind in "fiu" else default, variable))

@@ -101,7 +101,10 @@ def numbers(
     if not decimal_commas:
         values[:] = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
     hard = np.flatnonzero(np.isnan(values))
-    text, (mark, other) = _cleaned([cells[i] for i in hard]), ",." if decimal_commas else ".,"
+    text, (mark, other) = (
+        _cleaned([cells[i] for i in hard.tolist()]),
+        ",." if decimal_commas else ".,",
+    )
     is_blank = text.str.lower().isin(_BLANKS).to_numpy()
     if degrees:
         text = text.str.replace(r"^([\d.,]+)°?[SW]$", r"-\1", regex=True).str.replace(

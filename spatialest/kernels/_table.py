@@ -52,7 +52,11 @@ def _layout() -> tuple[Floats, Floats, Floats]:
     mantissas = 1 + (np.arange(_PIECES_PER_OCTAVE)[:, None] + 0.5 + nodes) / _PIECES_PER_OCTAVE
     coarse = chebvander(2 * _nodes(_N_COARSE), _N_COARSE - 1)
     fine = chebvander(2 * np.log2(mantissas.ravel()) - 1, _N_COARSE - 1)
-    return mantissas.ravel(), np.linalg.solve(coarse.T, fine.T), np.vander(nodes, increasing=True)
+    return (
+        mantissas.ravel(),
+        np.linalg.solve(coarse.T, fine.T),
+        np.linalg.inv(np.vander(nodes, increasing=True)).T,
+    )
 
 
 def _values(rate: float, nu: float) -> Floats:
@@ -76,13 +80,14 @@ def mixture_table(parts: Sequence[tuple[float, float, float]]) -> Floats:
     values = np.sum([weight * _values(rate, nu) for weight, rate, nu in parts], axis=0)
     values = values.reshape(-1, _N_COEFFICIENTS)
     table = np.zeros((len(values) + 1, _N_COEFFICIENTS))
-    table[:-1] = np.linalg.solve(_layout()[2], values.T).T
+    table[:-1] = (values - values[:, :1]) @ _layout()[2]
+    table[:-1, 0] += values[:, 0]
     table[0] = np.eye(_N_COEFFICIENTS)[0]
     table[np.abs(table[:, 0]) < 1e-30] = 0  # Products of tiny values turn subnormal, and slow.
     return table.ravel()
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def correlation_table(nu: float) -> Floats:
     return mixture_table([(1.0, 1.0, nu)])
 
@@ -91,9 +96,7 @@ def smoothness_table(nu: float) -> Floats:
     """The table's derivative in ν."""
     if np.isinf(nu):
         return 0 * correlation_table(nu)
-    return (mixture_table([(1, 1, nu * 1.0001)]) - mixture_table([(1, 1, nu * 0.9999)])) / (
-        2e-4 * nu
-    )
+    return (mixture_table([(1, 1, nu * (1 + 1e-6))]) - correlation_table(nu)) / (1e-6 * nu)
 
 
 @compiled_helper

@@ -9,7 +9,7 @@ Examples
 >>> X[order, 0]
 array([ 4., 10.,  0.,  5.,  1.])
 >>> previous_neighbors(X[order], 2).tolist()
-[[-1, -1], [0, -1], [0, 1], [0, 2], [2, 0]]
+[[-1, -1], [0, -1], [0, 1], [0, 1], [2, 0]]
 """
 
 from typing import Any

@@ -39,7 +39,9 @@ class Cross:
 
     def components(self, dimension: int, noise: Floats, nu_is_free: bool = False) -> Components:
         tables = np.array([correlation_table(float(term.nu)) for term in self.terms])
-        nu_tables = [smoothness_table(term.nu) if nu_is_free else [] for term in self.terms]
+        nu_tables: list[Floats | list] = [
+            smoothness_table(term.nu) if nu_is_free else [] for term in self.terms
+        ]
         metrics = self.metrics(dimension)
         return Components(self.weights, self.active, metrics, tables, np.array(nu_tables), noise)
 

@@ -1,6 +1,7 @@
 """Arrays in and out of the compiled kriging, and the Student-t that follows from it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -67,6 +68,11 @@ class Kriged:
         return (constants - ratio - (1 + (df + self.counts + 1) * np.expm1(-ratio)) / before) / 2
 
 
+def _ordinary(array: Any) -> Any:
+    """An array mapped read-only from a file would be another type to numba, and compile again."""
+    return np.require(array, requirements=["C", "W", "E"])
+
+
 def condition(
     model: Components,
     variables: Integers,
@@ -90,18 +96,7 @@ def condition(
         np.empty((n, m * (m + 1) // 2)) if factors else _NOTHING,
         np.zeros((q + n_components * (q * q + N_SHAPE_SCORES), n)) if scored else _NOTHING,
     )
-    # Arrays mapped read-only from a file would be another type to numba, and compile again.
-    sites, neighbors, own = (np.require(a, requirements="CWE") for a in (sites, neighbors, own))
-    model = Components._make(np.require(a, requirements="CWE") for a in model)
-    krige(
-        model,
-        np.array(variables),
-        sites,
-        neighbors,
-        own,
-        float(scores_at or 0),
-        scratch,
-        results,
-        *outputs,
-    )
+    inputs = map(_ordinary, (sites, neighbors, own))
+    model = Components._make(map(_ordinary, model))
+    krige(model, np.array(variables), *inputs, float(scores_at or 0), scratch, results, *outputs)
     return Kriged(results[0], results[1], results[2], results[3], *outputs)

@@ -17,7 +17,7 @@ from spatialest.nnrcm._lanes import VALUE, Components
 # The fixed effects' prior deviation around least squares, in residual deviations. A wide prior
 # lets a trend trade off against a long range, which a few neighbours cannot tell apart.
 EFFECT_WIDTH = 0.3
-_PROBE, _FIRST_SAMPLE, _GROWTH = 1e-5, 3000, 6
+_PROBE, _FIRST_SAMPLE, _GROWTH = 1e-7, 3000, 6
 
 
 def _log_densities(model: Components, df: float, sites: Floats, batch: Batch) -> float:
@@ -41,7 +41,7 @@ def _scores(
     scores = np.vstack([of_kernel, -combine(members, kriged.weights, design).T])
     weighted = scores * batch.multiplicities
     return (
-        batch.multiplicities @ kriged.log_densities(df),
+        float(batch.multiplicities @ kriged.log_densities(df)),
         weighted.sum(axis=1),
         weighted @ scores.T,
     )
@@ -90,10 +90,9 @@ class Posterior:
         here = self._primitives(parameters)
         # Only this small map, which touches no data, is differenced.
         moved = [
-            self._primitives(family(vector + move)) - self._primitives(family(vector - move))
-            for move in _PROBE * np.eye(len(vector))
+            self._primitives(family(vector + move)) - here for move in _PROBE * np.eye(len(vector))
         ]
-        jacobian = np.reshape(moved, (len(vector), len(here))) / (2 * _PROBE)
+        jacobian = np.reshape(moved, (len(vector), len(here))) / _PROBE
         cross = parameters.latent.mixed(self.mixing)
         model = cross.components(family.dimension, parameters.noise, family.nu_is_free)
         task = partial(
@@ -126,16 +125,14 @@ class Posterior:
 
 
 def find_mode(
-    posterior_of: Callable[[list[Batch]], Posterior], graph: Graph
+    posterior_of: Callable[[list[Batch]], Posterior], graph: Graph, climb: bool
 ) -> tuple[Summit, Posterior]:
     """Climb from every start on a small sample, and then from the best on ever larger ones."""
     n, size = len(graph.nodes), float(_FIRST_SAMPLE)
-    enough, posterior = (
-        max(0.01, 2e-5 * n),
-        posterior_of(list(graph.batches(size if n > 2 * size else n))),
-    )
+    posterior = posterior_of(list(graph.batches(size if n > 2 * size else n)))
+    enough = max(len(posterior.family) ** 2 / 2000, 0.01, 2e-5 * n)
     starts = [np.append(s, np.zeros(posterior.design.shape[1])) for s in posterior.family.starts]
-    if not len(starts[0]):
+    if not (climb and len(starts[0])):
         return Summit(starts[0], 0.0, True), posterior_of(list(graph.batches()))
     summits = [posterior.maximise(start, enough * max(n / size / 4, 1)) for start in starts]
     best = max(summit.value for summit in summits)

@@ -160,6 +160,7 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
                 family, settings.mixing, sites, design, batches, team, bar.update
             ),
             graph,
+            climb=any(each.residual_variance for each in trend.trends),
         )
         information = posterior.evaluate(summit.position)[2][len(family) :, len(family) :]
     parameters, effects = family(summit.position[: len(family)]), summit.position[len(family) :]

@@ -9,7 +9,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from spatialest._typing import Floats, Integers
 from spatialest.sandwich._margin import Margin, along
@@ -130,7 +129,8 @@ class Criterion:
 
     def parts(self, weights: Sequence[Any]) -> tuple[Floats, Floats]:
         """The residual sum of squares, and the mean leverage; one weight may be an array."""
-        residual, trace, trace_of_square = self._squares, 0.0, 0.0
+        residual: Any = self._squares
+        trace, trace_of_square = np.zeros((2, 1))
         for margins, (count, energies) in self._groups.items():
             spectra = [margin.spectrum for margin in margins]
             inverses = [
@@ -179,15 +179,12 @@ class Criterion:
             before = weights.copy()
             for axis in free:
                 objective = self._along(weights, axis)
-                values = objective(_LOG_WEIGHTS)
-                best = _LOG_WEIGHTS[np.flatnonzero(values <= values.min() + 1e-9)[-1]]
-                if np.sum(values <= values.min() + 1e-9) == 1 and best < _LOG_WEIGHTS[-1]:
-                    best = minimize_scalar(
-                        lambda x, f=objective: f(x)[0],
-                        bounds=(best - 1, best + 1),
-                        method="bounded",
-                        options={"xatol": 1e-4},
-                    ).x
+                best = 0.0
+                # Grids, and the smoothest among equals, keep rounding from moving the answer.
+                for logs in (_LOG_WEIGHTS, np.linspace(-1, 1, 41)):
+                    logs = np.minimum(best + logs, _LOG_WEIGHTS[-1])
+                    values = objective(logs)
+                    best = logs[np.flatnonzero(values <= values.min() + 1e-7)[-1]]
                 weights[axis] = self.scales[axis] * np.exp(best)
             if np.allclose(weights, before, rtol=0.01, atol=0):
                 break

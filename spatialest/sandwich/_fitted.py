@@ -87,7 +87,8 @@ class Fitted:
     ) -> Floats:
         """The mean and, if asked, the field's variance, with a row a site and a column a time."""
         lengths = [len(period.times) for period in self.periods]
-        numbers, beyond = np.repeat(np.arange(len(lengths)), lengths), np.zeros(sum(lengths))
+        numbers: Integers = np.repeat(np.arange(len(lengths)), lengths)
+        beyond: Floats = np.zeros(sum(lengths))
         if times is None:
             times = np.concatenate([period.times for period in self.periods])
         else:

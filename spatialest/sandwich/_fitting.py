@@ -1,6 +1,6 @@
 """The steps of a spatio-temporal fit, from sources of data to the compressed model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +13,13 @@ from spatialest.executors import JoblibExecutor
 from spatialest.executors._joblib import blas_threads
 from spatialest.sandwich._core import Block, Smoothed, fit_blocks
 from spatialest.sandwich._fitted import Fitted, Period, neighbours_together
+from spatialest.sandwich._left_out import LeftOut
 from spatialest.sandwich._margin import Margin
 from spatialest.sandwich._reading import Reader, Reading
 from spatialest.sandwich._sources import Source
 from spatialest.sandwich._space import SpaceBasis
 from spatialest.sandwich._splines import Splines
-from spatialest.sandwich._variance import AxisVariance, strain
+from spatialest.sandwich._variance import strain
 from spatialest.validation import require_observations
 
 _MOST_SPLINES, _SPLINES_A_BLOCK, _PROBES, _WITNESSES = 1500, 35, 150, 2000
@@ -94,11 +95,12 @@ def fit(
 
     with (
         blas_threads(settings.n_jobs),
-        progress(settings.verbose, "Filling holes", unit=" rounds") as bar,
+        progress(settings.verbose, "Smoothing", unit=" rounds") as bar,
     ):
-        smoothed = fit_blocks(blocks, settings.penalties, bar.update)
         series = [reading.probes[is_used[probes]] for reading, _ in read]
-        bias_factor, spread = _calibrate(blocks, smoothed, probes[is_used[probes]], series)
+        smoothed, bias_factor, spread = _smooth(
+            blocks, settings.penalties, probes[is_used[probes]], series, bar.update
+        )
         witnesses = _evenly(space.used, _WITNESSES)
         for i, block in enumerate(blocks):
             block.coefficients[0] += reader.level
@@ -136,38 +138,20 @@ def _blocks(
     return blocks, periods
 
 
-def _calibrate(
-    blocks: list[Block], smoothed: Smoothed, probes: Integers, series: list[Floats]
-) -> tuple[float, tuple[float, float]]:
-    """Scale the variance that smoothing in space causes, to fit the errors of sites left out.
-
-    GCV assumes independent errors. A station's are not, so its penalty says little about how
-    well a new site is predicted. Also returns the data's variance over sites and over time.
-    """
-    space, (in_space, in_time) = blocks[0].margins[0], smoothed.weights.tolist()
+def _smooth(
+    blocks: list[Block],
+    penalties: Floats,
+    probes: Integers,
+    series: list[Floats],
+    advance: Callable[[], object],
+) -> tuple[Smoothed, float, tuple[float, float]]:
+    """Fit, check against sites left out, and return the bias factor and the data's spread too."""
+    smoothed = fit_blocks(blocks, penalties, advance)
+    advance()
     if len(probes) < 2 or not smoothed.noise:
-        return 1.0, (smoothed.noise, smoothed.noise)
-    leverage, sampling = AxisVariance(space, in_space).at(space.design[probes])
-    slack, squares, time_variance = np.maximum(1 - leverage, 1e-6), np.zeros(len(probes)), 0.0
-    counts, completed = np.zeros(len(probes)), []
-    for block, values in zip(blocks, series, strict=True):
-        time = block.margins[1]
-        design, values = time.design[time.used], values[:, time.used]
-        fitted = space.design[probes] @ block.coefficients @ design.T
-        completed.append(np.where(np.isnan(values), fitted, values))
-        own = (design @ time.solver(in_time)(design.T @ completed[-1].T)).T
-        squares += np.nansum((values - own + (own - fitted) / slack[:, None]) ** 2, axis=1)
-        counts += np.sum(~np.isnan(values), axis=1)
-        kept = time.spectrum.seen / (
-            time.spectrum.seen + in_time * time.spectrum.penalised + 1e-300
-        )
-        time_variance += kept.sum() / len(time.used) / len(blocks)
-    noisy = np.maximum(sampling - leverage**2, 0) / slack**2
-    factors = np.geomspace(1e-4, 1e4, 321)
-    expected = 1 + time_variance * (
-        noisy + np.outer(factors, np.maximum(leverage / slack - noisy, 0))
-    )
-    misfit = np.sum(np.log(expected) + squares / counts / smoothed.noise / expected, axis=1)
-    everything = np.hstack(completed)
-    spread = float(everything.var(axis=0).mean()), float(everything.var(axis=1).mean())
-    return float(factors[np.argmin(misfit + np.log(factors) ** 2 / 2)]), spread
+        return smoothed, 1.0, (smoothed.noise, smoothed.noise)
+    left_out = LeftOut(blocks, smoothed, probes, series)
+    if np.isnan(penalties[0]) and (weight := left_out.safe_weight()) > smoothed.weights[0]:
+        smoothed = fit_blocks(blocks, np.array([weight, penalties[1]]), advance)
+        left_out = LeftOut(blocks, smoothed, probes, series)
+    return smoothed, left_out.bias_factor(), left_out.spread

@@ -33,7 +33,7 @@ class Clock:
                 f"times must be {'numbers' if self.origin is None else 'dates'}, as the model's "
                 "first were."
             )
-        numbers = np.asarray(times) if dates is None else days_since(dates, self.origin)
+        numbers: Any = np.asarray(times) if dates is None else days_since(dates, self.origin)
         if numbers.dtype.kind == "m":
             numbers = numbers / np.timedelta64(1, "D")
         if (

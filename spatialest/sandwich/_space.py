@@ -108,7 +108,10 @@ class SpaceBasis:
         steps = [differences(knots, self.penalty_order) for knots in self.levels()]
         # Unweighted, every resolution is as free as the coarsest, and the finest fits noise.
         weights = (min(self.spacings) / np.array(self.spacings)) ** 2
-        blocks = [w * (s.T @ s + _RIDGE * sparse.eye_array(s.shape[0])) for s, w in zip(steps, weights, strict=True)]
+        blocks = [
+            w * (s.T @ s + _RIDGE * sparse.eye_array(s.shape[0]))
+            for s, w in zip(steps, weights, strict=True)
+        ]
         # Covariates may repeat each other; a trace of a penalty picks the smallest slopes.
         free = sparse.diags_array(np.append(0.0, np.full(self.rotation.shape[1] - 1, 1e-8)))
         return sparse.block_diag([free, *blocks], format="csr")

@@ -67,5 +67,5 @@ def strain(block: Block, weights: Sequence[float], rows: Integers) -> sparse.csr
     return sparse.csr_array(values)
 
 
-def outer(factors: Sequence[Floats]) -> Floats:
+def outer(factors: Sequence[Any]) -> Any:
     return reduce(np.multiply.outer, factors)

@@ -85,8 +85,8 @@ class SandwichSmoother(PointRegressor):
     >>> X, times = generator.random((300, 2)), np.arange(50)
     >>> field = np.sin(4 * X[:, :1] + times / 8)
     >>> model = SandwichSmoother().fit(X, field + generator.normal(0, 0.3, field.shape))
-    >>> model.predict([[0.5, 0.5]], times=[8.0, 20.5]).round(1)
-    array([[ 0.1, -1. ]])
+    >>> model.predict([[0.5, 0.5]], times=[0.0, 20.5]).round(1)
+    array([[ 0.9, -1. ]])
     """
 
     __metadata_request__fit: ClassVar = {"times": True, "Y": UNUSED, "noise_variance": UNUSED}

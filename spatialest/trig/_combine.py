@@ -31,7 +31,9 @@ class Combination(Regressor):
         )
         if hasattr(first, "feature_names_in_"):
             self.feature_names_in_ = first.feature_names_in_
-        outlines = [np.linspace(*model.bounds_.T, 721) for model in self.models]
+        outlines = [
+            np.linspace(model.bounds_[:, 0], model.bounds_[:, 1], 721) for model in self.models
+        ]
         self.bounds_ = coordinate_bounds(outlines, self._columns.geometry, lambda value: [value])
         return self
 

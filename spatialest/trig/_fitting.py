@@ -1,6 +1,6 @@
 """The steps of a fit, from checked rows to a surface with calibrated errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,7 +126,7 @@ def fit(
     highest = _highest_degree(layout, spacing, n) if degrees is None else int(degrees.max())
     layout.require_room(highest)
 
-    n_rounds, lots = int(np.clip(200_000 // n, 1, 5)), generator.random(n)
+    n_rounds, lots = int(np.clip(100_000 // n, 1, 5)), generator.random(n)
     dimension = geometry.surface_dimension(rows.points)
     rounds = [
         HoldOut.draw(tree, spacing, dimension, (lots + i / n_rounds) % 1, generator)
@@ -152,7 +152,14 @@ def fit(
         stage["held_out_rmse"] = np.sqrt(held_out_errors[stage["degree"]])
     misfit = values - surface(rows.points, team)
     curve, noise = _calibrate(
-        rows, trust, rounds, errors, np.concatenate(distances), misfit, (spacing, float(np.linalg.norm(tree.maxes - tree.mins))), total
+        rows,
+        trust,
+        rounds,
+        errors,
+        np.concatenate(distances),
+        misfit,
+        (spacing, float(np.linalg.norm(tree.maxes - tree.mins))),
+        total,
     )
     per_axis = tuple(
         np.max([layout.degrees(tile, degree) for tile in layout.tiles], axis=0).tolist()
@@ -161,7 +168,7 @@ def fit(
 
 
 def _calibrate(
-    rows: Rows, trust: Floats, rounds: list[HoldOut], errors: list[Floats], distances: Floats,
+    rows: Rows, trust: Floats, rounds: list[HoldOut], errors: Sequence[Floats], distances: Floats,
     misfit: Floats, lengths: tuple[float, float], total: float,
 ) -> tuple[ErrorCurve, float]:  # fmt: skip
     """The errors' curve and the noise variance, both without the known noise."""
@@ -173,7 +180,10 @@ def _calibrate(
     )
     squares = missed**2 - known
     floor = 0.05 * float(np.mean(missed[is_single] ** 2 * trust[scored][is_single]))
-    curve = ErrorCurve.fit(distances[usable], squares[usable], *lengths, total)
+    groups = np.repeat(np.arange(len(rounds)), [len(each.scored) for each in rounds])
+    if len(rounds) == 1:
+        groups = 5 * scored // len(rows)
+    curve = ErrorCurve.fit(distances[usable], squares[usable], groups[usable], *lengths, total)
     curve = ErrorCurve(curve.distances, np.maximum(curve.variances, floor))
     # For a linear smoother, a row's misfit times its error when left out estimates the noise.
     products = (missed * misfit[scored] - known)[is_single]

@@ -16,7 +16,7 @@ from spatialest._typing import Floats
 from spatialest.executors._base import Team
 
 Coefficients = NDArray[np.complexfloating[Any, Any]]
-_EXACT, _ROUGH, _SINGLE = 1e-13, 1e-9, 2e-5
+_EXACT, _ROUGH, _SINGLE = 1e-13, 1e-6, 2e-5
 _MOST_POINTS, _LINES = 4_000_000, 128
 
 
@@ -55,7 +55,7 @@ def project(phases: Floats, values: Floats, shape: Sequence[int], precision: flo
 
 def _evaluate(coefficients: Coefficients, precision: float, phases: Floats) -> Floats:
     plan = _plan(2, coefficients.shape, phases, precision)
-    return plan.execute(np.require(coefficients, plan.dtype, "CW")).real.astype(float)
+    return plan.execute(np.require(coefficients, plan.dtype, ["C", "W"])).real.astype(float)
 
 
 def evaluate(coefficients: Coefficients, phases: Floats, team: Team, exact: bool = True) -> Floats:

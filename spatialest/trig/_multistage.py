@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatialest._resources import require_memory
 from spatialest._typing import Floats, Integers
-from spatialest.executors._base import Team
+from spatialest.executors._base import SERIAL, Team
 from spatialest.trig._stage import Samples, correct
 from spatialest.trig._surface import Surface
 from spatialest.trig._tiles import Chart, Tile, is_in_face
@@ -126,12 +127,18 @@ class Trial:
     condition: float
 
 
+def _raise_one(
+    degree: int, team: Team, pair: tuple[Layout, Surface]
+) -> tuple[Surface, dict[str, Any]]:
+    return pair[0].raise_to(pair[1], degree, team, last=False)
+
+
 @dataclass
 class Validation:
     """``probes`` are each layout's scattered hidden points and their values."""
 
     layouts: list[Layout]
-    probes: list[tuple[Floats, Floats]]
+    probes: Sequence[tuple[Floats, Floats]]
     team: Team
     advance: Callable[[], object]
 
@@ -150,10 +157,12 @@ class Validation:
         return self._judge(0, [layout.nothing() for layout in self.layouts], 1.0)
 
     def step(self, trial: Trial, degree: int) -> Trial:
-        pairs = zip(self.layouts, trial.surfaces, strict=True)
-        surfaces, records = zip(
-            *(layout.raise_to(f, degree, self.team, last=False) for layout, f in pairs), strict=True
-        )
+        pairs = list(zip(self.layouts, trial.surfaces, strict=True))
+        if len(pairs) > 1:
+            stages = self.team.map(partial(_raise_one, degree, SERIAL), pairs)
+        else:
+            stages = [_raise_one(degree, self.team, pairs[0])]
+        surfaces, records = zip(*stages, strict=True)
         self.advance()
         return self._judge(degree, list(surfaces), max(record["condition"] for record in records))
 
@@ -182,7 +191,7 @@ class Validation:
         best = trials[at]
         for below in trials[max(at - 1, 1) : at + 1]:
             between = round(np.sqrt(2) * below.degree)
-            if between < highest and ladder(between)[-2] == below.degree:
+            if between < highest and ladder(between)[-2:-1] == [below.degree]:
                 trial = self.step(below, between)
                 best = trial if trial.error < (1 - _LEAST_GAIN) * best.error else best
         return best

@@ -14,7 +14,7 @@ from scipy import fft
 from scipy.linalg import eigvalsh_tridiagonal
 
 from spatialest._typing import Floats
-from spatialest.executors._base import Team
+from spatialest.executors._base import SERIAL, Team
 from spatialest.trig._fourier import Coefficients, project, working_precision
 
 
@@ -27,7 +27,7 @@ class Solved:
     condition: float
 
 
-def _half(coefficients: Coefficients) -> Coefficients:
+def _half(coefficients: Any) -> Any:
     return np.ascontiguousarray(coefficients[..., coefficients.shape[-1] // 2 :])
 
 
@@ -68,7 +68,8 @@ def solve(
     most: int = 40,
 ) -> Solved:
     """Minimise ``Σ weights (values - f)² + Σ penalty |c|²``; values beyond those given are 0."""
-    shape, precision = penalty.shape, working_precision(penalty.shape)
+    shape, precision = penalty.shape, min(working_precision(penalty.shape), max(tolerance, 1e-12))
+    team = team if penalty.size + len(phases) > 20_000 else SERIAL
     doubled, n, scale = [2 * size - 1 for size in shape], len(values), np.abs(values).max(initial=0)
     jobs = [
         (phases, weights, doubled, precision),
@@ -79,7 +80,7 @@ def solve(
     density, ridge = (
         _to_grid(toeplitz, grid, team.n_workers),
         _half(penalty).astype(residual.real.dtype),
-    )  # type: ignore[arg-type]
+    )
     inverse = 1 / (ridge + ridge.dtype.type(weights.sum()))
 
     solution, direction = np.zeros_like(residual), inverse * residual

@@ -11,8 +11,11 @@ from spatialest.executors._base import Team
 from spatialest.trig._fourier import Coefficients, evaluate, frequencies, resized
 from spatialest.trig._solver import Solved, solve
 
-_FILL, _PENALTY = 0.08, 0.7  # An empty cell's weight, and the highest frequency's; a full cell's is 1.
-_BINS_A_CELL, _FEWEST_TO_BIN = 3, 30_000
+_FILL, _PENALTY = (
+    0.08,
+    0.7,
+)  # An empty cell's weight, and the highest frequency's; a full cell's is 1.
+_BINS_A_CELL, _FEWEST_TO_BIN, _MOST_REPEATS = 3, 30_000, 8
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Samples:
         if len(self.values) < max(_FEWEST_TO_BIN, 0.7 * np.prod(bins)):
             return self
         cells = self.cells(bins)
-        totals = np.bincount(cells, self.trust)
+        totals = np.bincount(cells, self.trust).astype(float)
         used = np.flatnonzero(totals)
         *phases, values = (
             np.bincount(cells, self.trust * c)[used] / totals[used]
@@ -57,7 +60,7 @@ def _weights(samples: Samples, missed: Floats, cells: Integers, totals: Floats) 
     if len(cells) - n_filled > 10:
         within = samples.trust @ (missed - means[cells]) ** 2 / (len(cells) - n_filled)
         between = (totals @ means**2 - within * n_filled) / totals.sum()
-        ratio = within / max(between, 1e-3 * within, 1e-300)
+        ratio = float(within / max(between, 1e-3 * within, 1e-300))
     return samples.trust / np.maximum(totals[cells] + ratio, 1)
 
 
@@ -65,15 +68,24 @@ def correct(previous: Coefficients, samples: Samples, degrees: Sequence[int], te
     """Raise the polynomial's degrees, and fit what it has missed so far.
 
     An empty cell asks weakly for no change, which is the paper's filling of gaps with the
-    previous stage.
+    previous stage. If ample data is explained almost wholly, the degree resolves it and the
+    penalty is all that is in the way, so the stage is repeated.
     """
     shape = [2 * degree + 1 for degree in degrees]
     n_cells, cells = int(np.prod(shape)), samples.cells(shape)
-    missed = samples.values - evaluate(previous, samples.phases, team, exact=False)
-    totals = np.bincount(cells, samples.trust, n_cells)
+    totals = np.bincount(cells, samples.trust, n_cells).astype(float)
     empty = np.flatnonzero(totals < 0.5)
     centres = 2 * np.pi * (np.column_stack(np.unravel_index(empty, shape)) - degrees) / shape
-    weights = np.append(_weights(samples, missed, cells, totals), np.full(len(empty), _FILL)) / n_cells
-    relative = reduce(np.add, ((k / d) ** 2 for k, d in zip(frequencies(shape), degrees, strict=True)))
-    solved = solve(np.vstack([samples.phases, centres]), missed, weights, _PENALTY * relative**2, team)
-    return replace(solved, coefficients=resized(previous, shape) + solved.coefficients)
+    phases, fill = np.vstack([samples.phases, centres]), np.full(len(empty), _FILL)
+    relative = reduce(
+        np.add, ((k / d) ** 2 for k, d in zip(frequencies(shape), degrees, strict=True))
+    )
+    is_ample, before = len(cells) > 4 * np.count_nonzero(totals), np.inf
+    for repeat in range(_MOST_REPEATS if is_ample else 1):
+        missed = samples.values - evaluate(previous, samples.phases, team, exact=False)
+        if (squares := samples.trust @ missed**2) > before * (0.05 if repeat == 1 else 0.6):
+            break
+        weights = np.append(_weights(samples, missed, cells, totals), fill) / n_cells
+        solved = solve(phases, missed, weights, _PENALTY * relative**2, team)
+        previous, before = resized(previous, shape) + solved.coefficients, squares
+    return replace(solved, coefficients=previous)

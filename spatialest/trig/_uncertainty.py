@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from spatialest._typing import Booleans, Floats, Integers
 
 _MOST_SCORED, _FEWEST_A_BIN, _BIN_RATIO = 60_000, 30, 1.5
+_DISCS_IN_ALL, _HIDDEN_SHARES = 10, (0.2, 0.05, 0.02, 0.01)  # By size, from the widest.
 _FAR_GROWTH = 0.5  # Beyond the widest hidden gap, deviations grow at least as this power..
 
 
@@ -39,13 +40,14 @@ class HoldOut:
     ) -> "HoldOut":
         """``lots`` are uniform numbers, one a row; low ones are hidden singly."""
         points, n = tree.data, tree.n
-        some = points[generator.integers(n, size=40)]
-        widest = np.median(tree.query(some, k=[min(max(n // 25, 1), 2000)])[0])
-        widest *= max(n / 25 / 2000, 1) ** (1 / dimension) * 1.0137
-        radii = widest / 2.5 ** np.arange(5)
-        radii, hidden = radii[radii > 1.5 * spacing], np.zeros(n, dtype=bool)
-        for radius in radii:
-            n_discs = round(0.16 * 25 / max(len(radii), 2) * (widest / radius) ** dimension)
+        some, count = points[generator.integers(n, size=40)], max(n // _DISCS_IN_ALL, 1)
+        widest = np.median(tree.query(some, k=[min(count, 2000)])[0])
+        widest *= max(count / 2000, 1) ** (1 / dimension) * 1.0137
+        radii = widest / 2.5 ** np.arange(4)
+        hidden = np.zeros(n, dtype=bool)
+        # Mostly wide discs: in real gaps, too, most places have data on one side only.
+        for radius, share in zip(radii[radii > 1.5 * spacing], _HIDDEN_SHARES, strict=False):
+            n_discs = round(share * _DISCS_IN_ALL * (widest / radius) ** dimension)
             for inside in tree.query_ball_point(
                 points[generator.integers(n, size=n_discs)], radius
             ):
@@ -60,6 +62,14 @@ class HoldOut:
         return cls(hidden | is_scattered, scattered, np.append(scattered, chosen))
 
 
+def _cautious_mean(squares: Floats, groups: Integers) -> float:
+    """The mean plus the spread between groups of gaps, which are few and differ a lot."""
+    counts, mean = np.bincount(groups), float(squares.mean())
+    each = np.bincount(groups, squares)[counts > 0] / counts[counts > 0]
+    spread = np.sqrt(np.average((each - mean) ** 2, weights=counts[counts > 0]))
+    return mean + float(min(spread, abs(mean) / 2))
+
+
 @dataclass(frozen=True)
 class ErrorCurve:
     """A new observation's variance, which never falls with distance."""
@@ -68,21 +78,33 @@ class ErrorCurve:
     variances: Floats
 
     @classmethod
-    def fit(cls, distances: Floats, squares: Floats, spacing: float, extent: float, total: float) -> "ErrorCurve":
+    def fit(
+        cls,
+        distances: Floats,
+        squares: Floats,
+        groups: Integers,
+        spacing: float,
+        extent: float,
+        total: float,
+    ) -> "ErrorCurve":
         """``extent`` is the data's diameter, and ``total`` its variance about the trend."""
         order = np.argsort(distances, kind="stable")
         distances, squares = np.maximum(distances[order], spacing / 4), squares[order]
         bins = np.floor(np.log(distances / spacing) / np.log(_BIN_RATIO) + 0.382)
         starts = [0]
-        for start in np.flatnonzero(np.diff(bins)) + 1:
+        for start in (np.flatnonzero(np.diff(bins)) + 1).tolist():
             if min(start - starts[-1], len(bins) - start) >= _FEWEST_A_BIN:
                 starts.append(start)
         counts = np.diff([*starts, len(bins)])
-        middles, means = (np.add.reduceat(each, starts) / counts for each in (distances, squares))
+        middles = np.add.reduceat(distances, starts) / counts
+        parts = zip(np.split(squares, starts[1:]), np.split(groups[order], starts[1:]), strict=True)
+        means = np.array([_cautious_mean(*part) for part in parts])
         # Errors in one gap are alike, so wide gaps count for less than their rows.
         variances = isotonic_regression(means, weights=counts / middles).x.clip(1e-12 * total)
         far = max(2 * total, 1.5 * variances[-1])
-        reach = min((far / variances[-1]) ** (1 / (2 * _FAR_GROWTH)), max(extent / 2 / middles[-1], 2))
+        reach = min(
+            (far / variances[-1]) ** (1 / (2 * _FAR_GROWTH)), max(extent / 2 / middles[-1], 2)
+        )
         return cls(np.append(middles, middles[-1] * reach), np.append(variances, far))
 
     def __call__(self, distances: Floats) -> Floats:

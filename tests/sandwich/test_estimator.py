@@ -40,6 +40,12 @@ def test_recovers_the_field_and_noise_at_new_sites_and_times(data):
     assert model.score(sites, field(sites, times), times=times) > 0.99
 
 
+def test_errors_that_persist_at_a_site_do_not_make_the_fit_swing():
+    biased, sites = field(X, TIMES) + GENERATOR.normal(0, 0.3, (300, 1)), GENERATOR.random((200, 2))
+    model = SandwichSmoother().fit(X, biased + GENERATOR.normal(0, 0.02, biased.shape))
+    assert np.std(model.predict(sites) - field(sites, TIMES)) < 0.2
+
+
 def test_files_give_the_arrays_answer_and_are_read_once_in_chunks(tmp_path, monkeypatch):
     expected = small().fit(X, HOLED).predict(X)
     monkeypatch.setattr(_sources, "_ENTRIES_A_CHUNK", 1000)

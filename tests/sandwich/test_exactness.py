@@ -80,7 +80,9 @@ def wendland_margin(X):
         [cdist(X, knots) / (3 * spacing) for knots, spacing in zip(KNOTS, (0.5, 0.25), strict=True)]
     )
     steps = [difference_matrix(knots).toarray() for knots in KNOTS]
-    penalty = block_diag(0, *(w * (s.T @ s + 0.3 * np.eye(len(s))) for s, w in zip(steps, (0.25, 1), strict=True)))
+    penalty = block_diag(
+        0, *(w * (s.T @ s + 0.3 * np.eye(len(s))) for s, w in zip(steps, (0.25, 1), strict=True))
+    )
     return np.column_stack([np.ones(len(X)), (1 - r).clip(0) ** 4 * (4 * r + 1)]), penalty
 
 

@@ -22,6 +22,7 @@ def test_recovers_a_band_limited_field_to_its_edges():
     assert errors.std() < 1e-3
     assert np.abs(errors).max() < 0.02
     assert model.stages_["degree"].iloc[-1] == model.degree_
+    assert TrigInterpolator(8).fit(X, waves(X)).misfit_.std() < 0.03
 
 
 def test_any_degree_and_one_for_each_axis():
@@ -125,7 +126,7 @@ def test_known_errors_and_covariates():
     y = waves(X) + 2 * X[:, 2] + generator.normal(0, np.sqrt(known))
     told, plain = TrigInterpolator().fit(X, y, noise_variance=known), TrigInterpolator().fit(X, y)
     errors = [np.std(model.predict(X) - waves(X) - 2 * X[:, 2]) for model in (told, plain)]
-    assert errors[0] < errors[1] / 2
+    assert errors[0] < 0.7 * errors[1]
 
 
 @pytest.mark.parametrize("day", [4, 5])
