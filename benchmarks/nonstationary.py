@@ -5,6 +5,7 @@ data sets, or "barriers", as arguments to run only those.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 from common import pass_seconds, report, timed
@@ -17,10 +18,10 @@ from spatialest.model_selection import GapSplit
 N_GAPS, N_AT_ONCE = 30, 10
 
 
-def variance(X):
-    """A ratio of about 400 between the liveliest and the calmest places."""
+def variance(X, contrast=3):
+    """Its logarithm runs from about minus ``contrast`` to plus."""
     lon, lat = np.radians(X.T)
-    return np.exp(3 * np.sin(3 * lon) * np.cos(lat) * np.cos(2 * lat))
+    return np.exp(contrast * np.sin(3 * lon) * np.cos(lat) * np.cos(2 * lat))
 
 
 def length_scale(X):
@@ -40,10 +41,12 @@ def globe(kernel, noise):
     return *datasets.make_field(60_000, kernel, noise=noise, geometry="sphere"), 10
 
 
+KERNELS = {
+    name: NonstationaryMatern(partial(variance, contrast=contrast), length_scale, 0.5, noise)
+    for name, contrast in (("mild globe", 3), ("strong globe", 6))
+}
 SETS = {
-    "nonstationary globe": lambda: globe(
-        NonstationaryMatern(variance, length_scale, 0.5, noise), 0
-    ),
+    **{name: partial(globe, kernel, 0) for name, kernel in KERNELS.items()},
     "stationary globe": lambda: globe(Matern(1.0, 700.0, 0.5), 0.03),
     "modis": modis,
     "airs": lambda: ((data := datasets.fetch_airs()).X, data.y, 10),
@@ -56,7 +59,9 @@ def gap_experiment(name, X, y, degrees):
     gaps = [test for _, test in splitter.split(X, y)]
     rules = {"MSPE": metrics.pmse, "log score": metrics.log_score, "CRPS": metrics.crps}
     models = [MRAGaussianProcess(geometry="sphere", nonstationary=flag) for flag in (False, True)]
-    scores, seconds = ([], []), np.zeros(2)
+    if name in KERNELS:  # The true kernel shows how much there is to gain.
+        models.append(MRAGaussianProcess(KERNELS[name], optimize=False, geometry="sphere"))
+    scores, seconds = [[] for _ in models], np.zeros(len(models))
     for start in range(0, N_GAPS, N_AT_ONCE):
         held = gaps[start : start + N_AT_ONCE]
         train = np.setdiff1d(np.arange(len(y)), np.concatenate(held))
@@ -65,14 +70,15 @@ def gap_experiment(name, X, y, degrees):
             for gap in held:
                 predicted = model.predict_distribution(X[gap])
                 scores[i].append([rule(y[gap], predicted) for rule in rules.values()])
-    for rule, (plain, varied) in zip(rules, np.moveaxis(scores, 2, 0), strict=True):
+    for rule, (plain, varied, *true) in zip(rules, np.moveaxis(scores, 2, 0), strict=True):
         means = {"stationary": plain.mean(), "nonstationary": varied.mean()}
+        means |= {"true kernel": each.mean() for each in true}
         report(f"{name}, {rule}", means | {"gaps won": int(np.sum(varied < plain))})
-    passes = np.min([[pass_seconds(model, 2) for model in models] for _ in range(2)], axis=0)
+    passes = np.min([[pass_seconds(model, 2) for model in models[:2]] for _ in range(5)], axis=0)
     report(f"{name}, cost ratio", {"pass": passes[1] / passes[0], "fit": seconds[1] / seconds[0]})
-    if name == "nonstationary globe":
+    if name in KERNELS:
         fields = np.log(models[1].parameter_fields(X))
-        truths = {f.__name__: np.log(f(X)) for f in (variance, length_scale, noise)}
+        truths = {field: np.log(getattr(KERNELS[name], field)(X)) for field in fields}
         report(
             "correlation of logs", {k: np.corrcoef(fields[k], v)[0, 1] for k, v in truths.items()}
         )

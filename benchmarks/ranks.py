@@ -53,9 +53,12 @@ def main(folder):
     def launch(n_ranks, what="time"):
         return in_new_process(__file__, folder, what, launcher=[MPIEXEC, "-n", str(n_ranks)])
 
-    one, two = launch(1)["seconds"], launch(2)["seconds"]
-    with ThreadPoolExecutor(2) as pool:
-        apart = np.mean([run["seconds"] for run in pool.map(launch, [1, 1])])
+    def side_by_side():
+        with ThreadPoolExecutor(2) as pool:
+            return np.mean([run["seconds"] for run in pool.map(launch, [1, 1])])
+
+    rounds = [(launch(1)["seconds"], launch(2)["seconds"], side_by_side()) for _ in range(2)]
+    one, two, apart = np.min(rounds, axis=0)
     speed_ups = {"speed-up": one / two, "of two independent processes": 2 * one / apart}
     report("single-threaded ranks", {"one s": one, "two s": two} | speed_ups)
     serial, four = launch(1, "memory"), launch(4, "memory")

@@ -24,6 +24,7 @@ from spatialest.nnrcm._lanes import NOISE, VALUE
 from spatialest.nnrcm._likelihood import Posterior, find_mode, log_likelihood
 from spatialest.nnrcm._predictor import Given, Predictor
 
+_VALUES_FOR_TWO_SCALES = 5000
 _STOPPED_EARLY = (
     "The search for the posterior mode stopped early. Try a kernel with fewer free parameters, "
     "give starting values in it, or fix noise or df."
@@ -94,12 +95,19 @@ def _unstack(rows: Rows, settings: Settings, team: Team) -> tuple[Nodes, Rows]:
     return Nodes(lattice, single.points, variables, ranks[places] * q + variables, q), single
 
 
+def _default_kernel(geometry: Geometry, dimension: int, n_values: int, q: int) -> Kernel:
+    if q == 1:
+        return two_scale_kernel(geometry, dimension, n_values)
+    # A second term doubles the many parameters that several variables have.
+    return (
+        Matern(nu=None) + Matern(nu=0.5) if n_values >= _VALUES_FOR_TWO_SCALES else Matern(nu=None)
+    )
+
+
 def _family(graph: Graph, variances: Floats, settings: Settings, optimize: bool) -> Family:
     nodes, geometry, mixing = graph.nodes, settings.geometry, settings.mixing
     dimension, q = nodes.points.shape[1], nodes.n_variables
-    kernel = settings.kernel or (
-        two_scale_kernel(geometry, dimension, len(nodes)) if q == 1 else Matern(nu=None)
-    )
+    kernel = settings.kernel or _default_kernel(geometry, dimension, len(nodes), q)
     templates = kernel._templates(geometry, dimension)
     if (
         any(t.term.varies for t in templates)

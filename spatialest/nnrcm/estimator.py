@@ -37,8 +37,8 @@ class NNRCMRegressor(PointRegressor):
     Parameters
     ----------
     kernel : spatialest.kernels.Kernel, optional
-        Each variable's covariance. The default adds a short and a long Matérn term for one
-        variable, and is ``Matern(nu=None)`` for several.
+        Each variable's covariance. The default adds a short and a long Matérn term. For
+        several variables the first's ``nu`` is free, and below 5,000 values it stands alone.
     n_neighbors : int, default=10
         Earlier neighbours of each variable that a value is conditioned on in the fit (m).
     n_predict_neighbors : int, optional

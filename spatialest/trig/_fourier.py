@@ -17,7 +17,7 @@ from spatialest.executors._base import Team
 
 Coefficients = NDArray[np.complexfloating[Any, Any]]
 _EXACT, _ROUGH, _SINGLE = 1e-13, 1e-6, 2e-5
-_MOST_POINTS, _LINES = 4_000_000, 128
+_MOST_POINTS, _LINES, _LARGE = 4_000_000, 128, 200_000
 
 
 def _plan(kind: int, shape: Sequence[int], phases: Floats, precision: float, count: int = 1) -> Any:
@@ -27,7 +27,10 @@ def _plan(kind: int, shape: Sequence[int], phases: Floats, precision: float, cou
         raise ValueError("A coordinate is too large to compute with. Rescale X.")
     real, whole = (np.float32, "complex64") if precision == _SINGLE else (np.float64, "complex128")
     # A fixed oversampling keeps each value independent of how many others are asked for.
-    options = {"nthreads": 1, "upsampfac": 1.25 if precision == _SINGLE else 2.0}
+    oversampling = 1.25 if precision >= _ROUGH and np.prod(shape) > _LARGE else 2.0
+    # finufft refuses a precision that rounding the phases would spoil.
+    precision = max(precision, float(np.finfo(real).eps) * oversampling * max(shape))
+    options = {"nthreads": 1, "upsampfac": oversampling}
     plan = finufft.Plan(kind, tuple(shape), count, precision, 2 * kind - 3, whole, **options)
     plan.setpts(*np.array(phases.T, dtype=real, order="C"))
     return plan
@@ -35,7 +38,7 @@ def _plan(kind: int, shape: Sequence[int], phases: Floats, precision: float, cou
 
 def working_precision(shape: Sequence[int]) -> float:
     """Single precision serves for large corrections, which are solved only roughly anyway."""
-    return _SINGLE if np.prod(shape) > 200_000 else _ROUGH
+    return _SINGLE if np.prod(shape) > _LARGE and max(shape) < 3000 else _ROUGH
 
 
 def frequencies(shape: Sequence[int]) -> tuple[Floats, ...]:
@@ -64,7 +67,7 @@ def evaluate(coefficients: Coefficients, phases: Floats, team: Team, exact: bool
     # Each part repeats the FFT, so only many points are worth dividing.
     n_parts = min(len(phases) // max(coefficients.size // 2, 50_000) + 1, team.n_workers)
     parts = np.array_split(phases, max(n_parts, -(-len(phases) // _MOST_POINTS)))
-    precision = _EXACT if exact else working_precision(coefficients.shape)
+    precision = _EXACT if exact else _ROUGH
     return np.concatenate(team.map(partial(_evaluate, coefficients, precision), parts))
 
 
