@@ -72,7 +72,7 @@ def gap_experiment(name, X, y, degrees):
                 scores[i].append([rule(y[gap], predicted) for rule in rules.values()])
     for rule, (plain, varied, *true) in zip(rules, np.moveaxis(scores, 2, 0), strict=True):
         means = {"stationary": plain.mean(), "nonstationary": varied.mean()}
-        means |= {"true kernel": each.mean() for each in true}
+        means |= {"true kernel": true[0].mean()} if true else {}
         report(f"{name}, {rule}", means | {"gaps won": int(np.sum(varied < plain))})
     passes = np.min([[pass_seconds(model, 2) for model in models[:2]] for _ in range(5)], axis=0)
     report(f"{name}, cost ratio", {"pass": passes[1] / passes[0], "fit": seconds[1] / seconds[0]})

@@ -35,6 +35,7 @@ _LABELS = (
     "name",
     "unnamed0",
 )
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _LINES_TO_HEADER = 200
 
 
@@ -68,6 +69,14 @@ def _coordinate_columns(row: list[str], request: Request) -> tuple[list[int], bo
                 )
             return [found[0][0], found[1][0]], pair is _PAIRS[0]
     return None
+
+
+def _is_data(row: list[str], coordinates: list[int]) -> bool:
+    """False for comments, units, repeated headers, footers and a spreadsheet's totals."""
+    first, place = row[0].strip(), "".join(row[i] for i in coordinates if i < len(row)).strip()
+    if first.startswith("#") or first.lower().rstrip(":") in _SUMMARIES:
+        return False
+    return sum(map(bool, map(str.strip, row))) > 1 and (not place or any(map(str.isdigit, place)))
 
 
 @dataclass(frozen=True)
@@ -111,16 +120,7 @@ class _Table:
         ]
         lines, records, width = [], [], len(header)
         for line, row in _rows(text, delimiter):
-            is_data = (
-                any(c.isdigit() for i in coordinates for c in "".join(row[i : i + 1]))
-                or not "".join(row[i] for i in coordinates if i < len(row)).strip()
-            )
-            if (
-                line <= start
-                or row[0].lstrip().startswith("#")
-                or not is_data
-                or sum(map(bool, map(str.strip, row))) < 2
-            ):
+            if line <= start or not _is_data(row, coordinates):
                 continue
             if any(map(str.strip, row[width:])):
                 raise ValueError(
@@ -247,7 +247,7 @@ def read_table(request: Request, places_only: bool = False) -> Scene:
         line = table.lines[np.argmax(is_beyond)]
         raise request.ambiguous(
             f"has {X[is_beyond][0].tolist()} on line {line}, which is no longitude and latitude; "
-            "are they swapped?",
+            "they may be swapped",
             "coords",
         )
     kept = ~unplaced & (True if places_only else table.rows_of_one_time(X))

@@ -27,7 +27,7 @@ FORMS = {
     "lng": CLEAN.replace("lon", "lng"),
     "typed": CLEAN.replace("-10.5", "10.5°W").replace("-2.1", "−2.1").replace(",\n", ",n/a\n"),
     "index and names": ",station,lat,lon,température\n0,A,40.25,-10.5,1234.5\n"
-    "1,B,41.5,-11,-2.125\n2,C,-42,12.75\n",
+    "1,B,41.5,-11,-2.125\n2,C,-42,12.75\nTotal,,39.75,-8.75,1232.375\n",
 }
 
 
