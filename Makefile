@@ -12,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/spatialest demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -165,11 +165,9 @@ class _Encoder:
 
     def fields(self, value: Any) -> dict[str, Any]:
         fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-        return {
-            name: self(item)
-            for name, item in fields.items()
-            if name not in getattr(value, "_caches", ())
-        }
+        # Routing requests are scikit-learn's own objects, and concern fitting alone.
+        skipped = [*getattr(value, "_caches", ()), *["_metadata_request"] * (self._foreign is None)]
+        return {name: self(item) for name, item in fields.items() if name not in skipped}
 
 
 def encode(model: Any, foreign: list[Any] | None = None) -> tuple[dict[str, Any], list[Any]]:

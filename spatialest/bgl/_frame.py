@@ -19,6 +19,7 @@ from spatialest.bgl._inputs import (
 )
 from spatialest.bgl._regrid import interpolation_matrix
 from spatialest.bgl._units import conversion, guess_conversion
+from spatialest.geometry import get_geometry
 from spatialest.validation import check_values, require_observations
 
 _RESCALED = (
@@ -109,6 +110,7 @@ class TrainingData:
 
 def read_training(estimator: Any, X: Any, y: Any) -> TrainingData:
     inputs, outputs = Series.of(X), Series.of(y)
+    get_geometry(estimator.geometry)
     require_same_dates(inputs, outputs)
     table = _table(estimator, inputs, reset=True)
     values = check_values(outputs.table, len(table), multi_output=True)

@@ -164,7 +164,7 @@ class NNRCMRegressor(PointRegressor):
         )
         with JoblibExecutor().start(self.n_jobs) as team:
             result = _marginal.fit(rows, settings, team)
-            if check_choice(self.method, "method", ("marginal", "hierarchical")) != "marginal":
+            if self.method == "hierarchical":
                 result = _hierarchical.sample(result, settings, schedule, team)
             coordinates = [columns.geometry.to_coordinates(rows.points)]
             self.bounds_ = coordinate_bounds(coordinates, columns.geometry, team.gather)
@@ -248,6 +248,7 @@ class NNRCMRegressor(PointRegressor):
         )
 
     def _settings(self, geometry: Geometry, q: int) -> _marginal.Settings:
+        check_choice(self.method, "method", ("marginal", "hierarchical"))
         mixing = np.eye(q) if self.mixing is None else np.array(self.mixing, dtype=float)
         if (
             mixing.shape != (q, q)
@@ -262,7 +263,7 @@ class NNRCMRegressor(PointRegressor):
             if np.size(self.noise) not in (1, q):
                 raise ValueError(f"noise must be one number, or one for each of y's {q} columns.")
             # A sampler cannot move latent values that observations pin exactly.
-            zero = self.method != "hierarchical"
+            zero = self.method == "marginal"
             noise = np.resize(
                 [
                     check_positive(n, "noise", allow_zero=zero)

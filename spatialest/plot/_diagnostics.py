@@ -38,8 +38,9 @@ def plot_misfit(model: Any, X: Any, ax: Any = None, units: str = "units of y", *
     (x, y), ax = geometry.to_coordinates(points).T, new_axes() if ax is None else ax
     x = wrap_longitude(x, model.bounds_[0, 0] - 1e-9) if geometry.is_sphere else x
     limit = np.nanquantile(np.abs(model.misfit_[~model.outlier_mask_]), 0.98)
+    area = 1.3 * ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2  # In points squared.
     marks = {
-        "s": np.clip(7e4 / len(x), 0.2, 20),
+        "s": np.clip(area / len(x), 0.2, 30),
         "marker": "s",
         "linewidths": 0,
         "rasterized": True,

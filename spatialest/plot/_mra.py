@@ -48,7 +48,7 @@ def plot_parameter_fields(model: Any, ax: Any = None, units: str = "units of y")
     length = "km" if canvas.geometry.is_sphere else "units of the coordinates"
     labels = {"Variance": f"({units})²", "Length scale": length, "Noise variance": f"({units})²"}
     for panel, values, (title, unit) in zip(ax, fields, labels.items(), strict=True):
-        is_wide = 0 < 3 * values.min() < values.max()
+        is_wide = 0 < 20 * values.min() < values.max()
         mesh = canvas.draw(
             panel, values, cmap="viridis", norm=colors.LogNorm() if is_wide else None
         )

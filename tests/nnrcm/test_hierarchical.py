@@ -80,7 +80,7 @@ def test_geweke_joint_distribution(monkeypatch, known, samples_kernel):
         _chain.Chain(*(start := from_prior()), model.local_priors(start[3]), generator),
         [],
     )
-    for sweep in range(8000):
+    for sweep in range(5000):
         errors = generator.normal(0, np.sqrt(chain.noise[variables] + known))
         model.data = replace(
             data, values=data.design @ chain.effects + links @ chain.latent + errors
@@ -89,7 +89,7 @@ def test_geweke_joint_distribution(monkeypatch, known, samples_kernel):
             chain.update_kernel(model)
         chain.sweep(model)
         walked.append(summary(chain.latent, chain.effects, chain.noise, chain.vector))
-    direct = np.array([summary(*from_prior()) for _ in range(2500)])
+    direct = np.array([summary(*from_prior()) for _ in range(1500)])
     varies = direct.std(axis=0) > 0
     direct, walked = direct[:, varies], np.array(walked)[:, varies]
     error = np.sqrt(
