@@ -125,11 +125,12 @@ def _allowance(errors: Floats, calendar: Calendar) -> float:
     """The factor that makes variances hold in a bad run of years, as well as in an average one.
 
     Observing systems and climates drift, and a projection lies beyond all the training years.
+    Where nothing drifts, the cap keeps a 95% interval from covering more than 97%.
     """
     levels = np.array([np.mean(errors[held] ** 2) for held in calendar.folds()])
     if len(levels) < 2 or not levels.any():
         return 1.0
-    return float(min(1 + 2 * levels.std(ddof=1) / levels.mean(), 1.5))
+    return float(min(1 + 2 * levels.std(ddof=1) / levels.mean(), 1.25))
 
 
 def _calibrated_errors(

@@ -83,7 +83,7 @@ def correct(previous: Coefficients, samples: Samples, degrees: Sequence[int], te
     is_ample, before = len(cells) > 4 * np.count_nonzero(totals), np.inf
     for repeat in range(_MOST_REPEATS if is_ample else 1):
         missed = samples.values - evaluate(previous, samples.phases, team, exact=False)
-        if (squares := samples.trust @ missed**2) > before * (0.05 if repeat == 1 else 0.6):
+        if (squares := float(samples.trust @ missed**2)) > before * (0.05 if repeat == 1 else 0.6):
             break
         weights = np.append(_weights(samples, missed, cells, totals), fill) / n_cells
         solved = solve(phases, missed, weights, _PENALTY * relative**2, team)
