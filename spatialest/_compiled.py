@@ -17,7 +17,8 @@ from numba.extending import get_cython_function_address, intrinsic
 
 def _digest_of_compiled_sources() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"@compiled" in s)).hexdigest()[:8]
+    relevant = (source for source in sources if b"@compiled" in source or b"intrinsic(" in source)
+    return hashlib.sha256(b"".join(relevant)).hexdigest()[:8]
 
 
 _DIGEST = _digest_of_compiled_sources()
@@ -52,20 +53,6 @@ def compiled_in_place(function: Callable[..., Any]) -> Callable[..., Any]:
 def compiled_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `compiled_in_place`, for functions that only compiled code calls."""
     return _jit(function, _nrt=False, no_cpython_wrapper=True)
-
-
-def _reinterpret(source: Any, target: Any) -> Any:
-    def define(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), generate
-
-    return intrinsic(define)
-
-
-float_to_bits = _reinterpret(types.float64, types.int64)
-bits_to_float = _reinterpret(types.int64, types.float64)
 
 
 def _define_as_matrix(typing_context: Any, flat: Any, n_rows: Any, n_columns: Any) -> Any:

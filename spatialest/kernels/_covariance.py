@@ -11,14 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialest._compiled import compiled_helper, compiled_in_place
+from spatialest._simd import WIDTH, Lanes, load, sqrt, store
 from spatialest._typing import Floats
-from spatialest.kernels._table import (
-    LARGEST,
-    SMALLEST,
-    add_correlations,
-    correlation_table,
-    mixture_table,
-)
+from spatialest.kernels._table import correlation_table, look_up, mixture_table
 
 
 @dataclass(frozen=True)
@@ -81,8 +76,8 @@ class Covariance(NamedTuple):
 
     def between(self, sites: Floats, others: Floats) -> Floats:
         out = np.empty((len(sites), len(others)))
-        by_feature, scratch = np.array(others.T, order="C"), np.empty(2 * len(others))
-        fill_covariance(self, by_feature, np.array(sites, order="C"), out.ravel(), scratch, False)
+        by_feature = np.array(others.T, order="C")
+        fill_covariance(self, by_feature, np.array(sites, order="C"), out.ravel(), False)
         return out
 
     def diagonal(self, sites: Floats) -> Floats:
@@ -93,76 +88,36 @@ class Covariance(NamedTuple):
 
 
 @compiled_helper
-def _apply_factors(
-    deviations: Floats,
-    scales: Floats,
-    deviation: float,
-    scale: float,
-    dimension: int,
-    squared: Floats,
-    weights: Floats,
-) -> None:
-    """Paciorek and Schervish's construction: equation 3 of Huang et al."""
-    for i in range(len(scales)):
-        inverse = 2.0 / (scales[i] * scales[i] + scale * scale)
-        squared[i] = min(max(squared[i] * inverse, SMALLEST), LARGEST)
-        weights[i] = inverse * scales[i] * scale
-    if dimension == 1:
-        for i in range(len(scales)):
-            weights[i] = np.sqrt(weights[i])
-    elif dimension == 3:
-        for i in range(len(scales)):
-            weights[i] *= np.sqrt(weights[i])
-    for i in range(len(scales)):
-        weights[i] *= deviation * deviations[i]
+def scaled_square(metric: Floats, dx: Lanes, dy: Lanes, dz: Lanes) -> Lanes:
+    return (metric[0] * dx + metric[3] * dy) * dx + metric[1] * dy * dy + metric[2] * dz * dz
 
 
 @compiled_in_place
 def fill_covariance(
-    covariance: Covariance,
-    by_feature: Floats,
-    sites: Floats,
-    out: Floats,
-    scratch: Floats,
-    lower: bool,
+    covariance: Covariance, by_feature: Floats, sites: Floats, out: Floats, lower: bool
 ) -> None:
-    """Write a column-major matrix: rows for ``by_feature`` (sites transposed), columns for sites.
+    """Fill a column-major matrix: rows for ``by_feature`` (sites transposed), columns for sites.
 
-    ``lower`` leaves the entries above the diagonal as they are. ``scratch`` holds two columns.
+    With ``lower``, the entries above the diagonal are left meaningless. The last lanes of a
+    column spill into the next, which is written later.
     """
-    n_rows = by_feature.shape[1]
-    squared, weights = scratch[:n_rows], scratch[n_rows:]
+    n_rows, dimension = by_feature.shape[1], covariance.dimension
     # Axes that the points lack have a weight of zero.
-    second, third = min(1, covariance.dimension - 1), min(2, covariance.dimension - 1)
-    for term in range(len(covariance.variances)):
-        variance, factors = covariance.variances[term], covariance.factor_columns[term]
-        metric, table = covariance.metrics[term], covariance.tables[term]
-        wx, wy, wz, wxy = metric[0], metric[1], metric[2], metric[3]
-        for i in range(n_rows):
-            weights[i] = variance
-        for j in range(len(sites)):
-            first = j if lower else 0
-            column = out[j * n_rows + first : (j + 1) * n_rows]
-            xs, ys = by_feature[0, first:], by_feature[second, first:]
-            zs = by_feature[third, first:]
-            x, y, z = sites[j, 0], sites[j, second], sites[j, third]
-            for i in range(len(column)):
-                dx, dy, dz = xs[i] - x, ys[i] - y, zs[i] - z
-                squared[i] = (wx * dx + wxy * dy) * dx + wy * dy * dy + wz * dz * dz
-            if factors < 0:
-                for i in range(len(column)):
-                    squared[i] = min(max(squared[i], SMALLEST), LARGEST)
-            else:
-                _apply_factors(
-                    by_feature[factors, first:],
-                    by_feature[factors + 1, first:],
-                    variance * sites[j, factors],
-                    sites[j, factors + 1],
-                    covariance.dimension,
-                    squared,
-                    weights,
-                )
-            if term == 0:
-                for i in range(len(column)):
-                    column[i] = 0.0
-            add_correlations(table, squared, weights, column)
+    second, third = min(1, dimension - 1), min(2, dimension - 1)
+    for j in range(len(sites)):
+        x, y, z = sites[j, 0], sites[j, second], sites[j, third]
+        for i in range(j if lower else 0, n_rows, WIDTH):
+            dx, dy = load(by_feature, i) - x, load(by_feature, second * n_rows + i) - y
+            dz, total = load(by_feature, third * n_rows + i) - z, 0.0
+            for term in range(len(covariance.variances)):
+                squared = scaled_square(covariance.metrics[term], dx, dy, dz)
+                weight, at = covariance.variances[term], covariance.factor_columns[term]
+                if at >= 0:  # Paciorek and Schervish's construction: equation 3 of Huang et al.
+                    scales, scale = load(by_feature, (at + 1) * n_rows + i), sites[j, at + 1]
+                    inverse = 2.0 / (scales * scales + scale * scale)
+                    squared, overlap = squared * inverse, inverse * scales * scale
+                    if dimension != 2:
+                        overlap = sqrt(overlap) * (overlap if dimension == 3 else 1.0)
+                    weight *= sites[j, at] * load(by_feature, at * n_rows + i) * overlap
+                total += weight * look_up(covariance.tables[term], squared)[0]
+            store(out, j * n_rows + i, total)

@@ -6,12 +6,16 @@ piece, so a value costs no square root, exponential or Bessel function.
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
 from numpy.polynomial.chebyshev import chebvander
 from scipy import special
 
-from spatialest._compiled import bits_to_float, compiled_helper, float_to_bits
+from spatialest._simd import LANES, VECTOR, WIDTH, limit, shuffle
 from spatialest._typing import Floats
 
 MAX_FINITE_NU = 100.0
@@ -99,31 +103,64 @@ def smoothness_table(nu: float) -> Floats:
     return (mixture_table([(1, 1, nu * (1 + 1e-6))]) - correlation_table(nu)) / (1e-6 * nu)
 
 
-@compiled_helper
-def correlations_and_slopes(table: Floats, squared: Floats, values: Floats, slopes: Floats) -> None:
-    """Write the correlations, and their derivatives in the squared distance."""
-    for i in range(len(squared)):
-        bits = float_to_bits(squared[i])
-        at = ((bits >> 48) - _FIRST_PIECE) * _N_COEFFICIENTS
-        t = bits_to_float(((bits << 4) & _MANTISSA) | _ONE) - 1.5
-        value, slope = table[np.uint64(at + 7)], 0.0
-        for power in range(6, -1, -1):
-            value, slope = value * t + table[np.uint64(at + power)], slope * t + value
-        # A piece spans a sixteenth of its octave, whose reciprocal is read off the exponent.
-        values[i], slopes[i] = value, slope * bits_to_float((2050 - (bits >> 52)) << 52)
+def _generate_look_up(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    table = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    words, pair = ir.VectorType(ir.IntType(64), WIDTH), ir.VectorType(ir.DoubleType(), 2)
+
+    def word(value: int) -> Any:
+        return words([value] * WIDTH)
+
+    def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+    squared = limit(builder, arguments[1], ">", VECTOR([SMALLEST] * WIDTH))
+    bits = builder.bitcast(limit(builder, squared, "<", VECTOR([LARGEST] * WIDTH)), words)
+    starts = builder.sub(builder.lshr(bits, word(48)), word(_FIRST_PIECE))
+    starts = builder.mul(starts, word(_N_COEFFICIENTS))
+    within = builder.or_(builder.and_(builder.shl(bits, word(4)), word(_MANTISSA)), word(_ONE))
+    t = builder.fsub(builder.bitcast(within, VECTOR), VECTOR([1.5] * WIDTH))
+    t2 = builder.fmul(t, t)
+
+    def coefficients(lanes: range, power: int) -> Any:
+        """For each of these lanes, the coefficients of this power of t and the next."""
+        if len(lanes) > 1:
+            half = len(lanes) // 2
+            low, high = coefficients(lanes[:half], power), coefficients(lanes[half:], power)
+            return shuffle(builder, low, high, range(2 * len(lanes)))
+        start = builder.extract_element(starts, ir.IntType(32)(lanes[0]))
+        entry = builder.gep(table, [builder.add(start, start.type(power))])
+        return builder.load(builder.bitcast(entry, pair.as_pointer()), align=8)
+
+    # With p(t) = E(t²) + t O(t²), a lane's E and O go side by side, which halves the loads.
+    values, slopes = [], []
+    for lanes in (range(0, WIDTH, 2), range(1, WIDTH, 2)):
+        twice = shuffle(builder, t2, t2, [lane for lane in lanes for _ in range(2)])
+        slope = coefficients(lanes, _N_COEFFICIENTS - 2)
+        value = multiply_add(slope, twice, coefficients(lanes, _N_COEFFICIENTS - 4))
+        for power in range(_N_COEFFICIENTS - 6, -1, -2):
+            slope = multiply_add(slope, twice, value)
+            value = multiply_add(value, twice, coefficients(lanes, power))
+        values.append(value)
+        slopes.append(slope)
+    evens = [lane // 2 * 2 + lane % 2 * WIDTH for lane in range(WIDTH)]
+    even, odd, even_slope, odd_slope = (
+        shuffle(builder, both[0], both[1], [entry + parity for entry in evens])
+        for both in (values, slopes)
+        for parity in (0, 1)
+    )
+    slope = multiply_add(multiply_add(odd_slope, t, even_slope), builder.fadd(t, t), odd)
+    # A piece spans a sixteenth of its octave, whose reciprocal is read off the exponent.
+    rate = builder.shl(builder.sub(word(2050), builder.lshr(bits, word(52))), word(52))
+    both = multiply_add(odd, t, even), builder.fmul(slope, builder.bitcast(rate, VECTOR))
+    return context.make_tuple(builder, signature.return_type, both)
 
 
-@compiled_helper
-def add_correlations(table: Floats, squared: Floats, weights: Floats, out: Floats) -> None:
-    """Add weighted correlations to ``out``. ``squared`` must lie in [SMALLEST, LARGEST]."""
-    for i in range(len(out)):
-        bits = float_to_bits(squared[i])
-        at = ((bits >> 48) - _FIRST_PIECE) * _N_COEFFICIENTS
-        t = bits_to_float(((bits << 4) & _MANTISSA) | _ONE) - 1.5
-        t2 = t * t
-        # Unsigned indices spare numba's test for negative ones.
-        even = table[np.uint64(at + 6)] * t2 + table[np.uint64(at + 4)]
-        odd = table[np.uint64(at + 7)] * t2 + table[np.uint64(at + 5)]
-        even = (even * t2 + table[np.uint64(at + 2)]) * t2 + table[np.uint64(at)]
-        odd = (odd * t2 + table[np.uint64(at + 3)]) * t2 + table[np.uint64(at + 1)]
-        out[i] += weights[i] * (even + odd * t)
+def _define_look_up(typing_context: Any, table: Any, squared: Any) -> Any:
+    """The correlations at lanes of squared distances, and their derivatives in those.
+
+    The compiler drops the derivatives where they are not used.
+    """
+    return types.UniTuple(LANES, 2)(table, LANES), _generate_look_up
+
+
+look_up: Any = intrinsic(_define_look_up)

@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 
 def work_size(n_sites: Any, n_features: int, n_columns: int, n_knots: Any = 0) -> Any:
     """Room to factor ``n_sites`` and then whiten a leaf, or eliminate ``n_knots`` of them."""
-    return (n_columns + n_sites) * (n_sites + n_knots + n_features + 2)
+    return (n_columns + n_sites) * (n_sites + n_knots + n_features)
 
 
 @compiled_helper
@@ -57,12 +57,11 @@ def factor(covariance: Covariance, sites: Floats, noise: Floats, out: Floats) ->
     expect to find the factor there. They do not call this one, as each call compiles it again.
     """
     size, n_features = sites.shape
-    spare = out[size * size :]
-    by_feature = blas.as_matrix(spare, n_features, size)
+    by_feature = blas.as_matrix(out[size * size :], n_features, size)
     for i in range(size):
         for feature in range(n_features):
             by_feature[feature, i] = sites[i, feature]
-    fill_covariance(covariance, by_feature, sites, out, spare[n_features * size :], size > 0)
+    fill_covariance(covariance, by_feature, sites, out[: size * size], size > 0)
     n_exact = size - len(noise)
     for i in range(size):
         least = JITTER * out[i * (size + 1)]

@@ -11,8 +11,8 @@ from spatialest.kernels._kernel import Template
 from spatialest.kernels._parameters import Scales, parameter_space
 from spatialest.nnrcm._cross import Cross, add_crosses, couple
 
-# Real data pulls ν towards 2, where the kernel's variance means nothing.
-_LEAST_DF, _USUAL_DF, _MOST_DF = 2.5, 20.0, 1e5
+# Real data pulls ν towards 2, where the kernel's variance means nothing and gaps are filled worse.
+_LEAST_DF, _USUAL_DF, _MOST_DF = 5.0, 20.0, 1e5
 _PRIOR_WIDTHS = {"variance": 1.5, "length_scale": 1.5, "nu": 0.7, "tilt": 0.7, "noise": 3.0}
 _UNSHARED = {
     "separable": ("variance", "noise"),

@@ -85,16 +85,13 @@ def condition(
     scores_at: float | None = None,
 ) -> Kriged:
     """Krige the ``own`` sites; ``scores_at`` is the degrees of freedom, if scores are wanted."""
-    (n, m), (n_components, q, _), scored = (
-        neighbors.shape,
-        model.weights.shape,
-        scores_at is not None,
-    )
-    results, scratch = np.empty((4, n)), Scratch.of(m + 1, sites.shape[1], n_components * scored)
+    (n, m), (n_components, q, _) = neighbors.shape, model.weights.shape
+    scored, n_scores = scores_at is not None, q + n_components * (q * q + N_SHAPE_SCORES)
+    results, scratch = np.empty((4, n)), Scratch.of(m + 1, sites.shape[1], n_scores)
     outputs = (
         np.empty((n, m + scored)) if weights or scored else _NOTHING,
         np.empty((n, m * (m + 1) // 2)) if factors else _NOTHING,
-        np.zeros((q + n_components * (q * q + N_SHAPE_SCORES), n)) if scored else _NOTHING,
+        np.empty((n_scores, n)) if scored else _NOTHING,
     )
     inputs = map(_ordinary, (sites, neighbors, own))
     model = Components._make(map(_ordinary, model))

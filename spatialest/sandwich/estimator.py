@@ -85,8 +85,9 @@ class SandwichSmoother(PointRegressor):
     >>> X, times = generator.random((300, 2)), np.arange(50)
     >>> field = np.sin(4 * X[:, :1] + times / 8)
     >>> model = SandwichSmoother().fit(X, field + generator.normal(0, 0.3, field.shape))
-    >>> model.predict([[0.5, 0.5]], times=[0.0, 20.5]).round(1)
-    array([[ 0.9, -1. ]])
+    >>> predicted = model.predict([[0.5, 0.5]], times=[10.0, 20.5])
+    >>> np.allclose(predicted, np.sin([2 + 10.0 / 8, 2 + 20.5 / 8]), atol=0.05)
+    True
     """
 
     __metadata_request__fit: ClassVar = {"times": True, "Y": UNUSED, "noise_variance": UNUSED}

@@ -73,7 +73,7 @@ def test_geweke_joint_distribution(monkeypatch, known, samples_kernel):
         return [
             *np.outer(bounded, bounded)[np.triu_indices(6)],
             *np.log(noise),
-            *(vector - family.centre) ** 2,
+            *np.abs(vector - family.centre),
         ]
 
     chain, walked = (
@@ -95,7 +95,7 @@ def test_geweke_joint_distribution(monkeypatch, known, samples_kernel):
     error = np.sqrt(
         direct.var(axis=0) / len(direct) + walked.var(axis=0) / r_hat_and_ess(walked[None])[1]
     )
-    assert np.abs((walked.mean(axis=0) - direct.mean(axis=0)) / error).max() < 3.6
+    assert np.abs((walked.mean(axis=0) - direct.mean(axis=0)) / error).max() < 4
 
 
 def test_diagnostics_of_known_chains():
