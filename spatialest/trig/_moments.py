@@ -60,23 +60,29 @@ def _by_quadrature(
     return np.hstack(parts)
 
 
+def _node_counts(surface: Surface, sides: Floats, halves: Floats) -> list[int]:
+    """Enough nodes along each axis for the highest frequency of the surface's square."""
+    if surface.is_one_upright_tile:
+        cycles = 2 * halves.max(axis=0) * surface.coefficients[0].shape / surface.tiles[0].periods
+    else:  # A box may lie at any angle to a tile, whose chart also stretches it.
+        pairs = zip(surface.tiles, surface.coefficients, strict=True)
+        rates = [np.max(c.shape / tile.lengths) for tile, c in pairs if c.any()]
+        cycles = 1.6 * max(rates, default=0.0) * sides
+    return np.ceil(1.8 * cycles + 10).astype(int).tolist()
+
+
 def box_moments(surface: Surface, points: Floats, sides: Floats, team: Team) -> Floats:
     """Return the means and the variances. On the sphere, boxes follow meridians and parallels.
 
     The series is exact where the surface is one polynomial. Other boxes, and a few small ones,
-    take a Gauss-Legendre rule with enough nodes for the square's highest frequency.
+    take a Gauss-Legendre rule.
     """
     tile, geometry = surface.tiles[0], surface.tiles[0].chart.geometry
     centres, halves = geometry.to_coordinates(points), np.tile(sides / 2, (len(points), 1))
     if geometry.is_sphere:
         halves /= KM_PER_DEGREE
         halves[:, 0] = np.minimum(halves[:, 0] / np.cos(np.radians(centres[:, 1])), 180)
-    pairs = zip(surface.tiles, surface.coefficients, strict=True)
-    rates = np.max(
-        [np.array(c.shape) / t.lengths for t, c in pairs if c.any()] or [0 * sides], axis=0
-    )
-    rates = 1.6 * rates.max() if geometry.is_sphere else rates
-    counts = np.ceil(1.8 * rates * sides + 10).astype(int).tolist()
+    counts = _node_counts(surface, sides, halves)
     places, moments = tile.chart(points), np.empty((2, len(points)))
     by_series = (np.abs(places - tile.centre) + halves <= tile.flat).all(axis=1)
     by_series &= surface.is_one_upright_tile & (

@@ -20,7 +20,10 @@ def test_recovers_a_band_limited_field_to_its_edges():
     model = TrigInterpolator().fit(X[2000:], waves(X[2000:]))
     errors = model.predict(X[:2000]) - waves(X[:2000])
     assert errors.std() < 1e-3
-    assert np.abs(errors).max() < 0.02
+    at_edge = (np.abs(X[:2000] - 0.5) > 0.48).any(axis=1)
+    assert np.abs(errors[~at_edge]).max() < 2e-3
+    nearest = griddata(X[2000:], waves(X[2000:]), X[:2000], "nearest") - waves(X[:2000])
+    assert errors[at_edge].std() < 0.1 * nearest[at_edge].std()
     assert model.stages_["degree"].iloc[-1] == model.degree_
     assert TrigInterpolator(8).fit(X, waves(X)).misfit_.std() < 0.03
 

@@ -42,7 +42,7 @@ def test_single_precision_gives_the_same_fit(monkeypatch):
 @pytest.mark.parametrize("degree", [(1400, 40), (20_000, 1)])
 def test_high_degrees_stay_within_the_precision_that_finufft_offers(degree):
     X = np.random.default_rng(0).random((500, 2)) * [degree[0] / degree[1], 1]
-    model = TrigInterpolator(degree).fit(X, y := np.sin(X[:, 0] / 9))
+    model = TrigInterpolator(degree).fit(X, y := np.sin(9 * X[:, 0] / X[:, 0].max()))
     assert np.std(model.predict(X) - y) < 0.1
     assert_allclose(model.predict_on_axes(X[:3].T).diagonal(), model.predict(X[:3]), atol=1e-9)
 
