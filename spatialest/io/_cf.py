@@ -177,10 +177,11 @@ def _read(file: Any, request: Request) -> Scene:
 
 def _require_whole(request: Request) -> None:
     """The NetCDF library reads a classic file's missing end as zeros; SciPy's reader does not."""
-    with warnings.catch_warnings():
+    # Closing the file here keeps a reader that failed from warning when it is collected.
+    with request.path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            netcdf_file(request.path, mmap=True).close()
+            netcdf_file(file, mmap=True).close()
         except (ValueError, TypeError, IndexError, KeyError) as error:
             raise OSError("it is shorter than its header says") from error
 
