@@ -79,15 +79,17 @@ class History:
         )
         return cls(keys, sums / counts[:, None])
 
-    def moving_mean(self, anomalies: Floats, calendar: Calendar, kind: str) -> Floats:
+    def moving_mean(
+        self, anomalies: Floats, calendar: Calendar, kind: str
+    ) -> tuple[Floats, Booleans]:
         """Each row's mean over the five years before its own, in these rows or else in the history.
 
         "moving" takes the same month, cell by cell, and "regional" all months and cells. With no
         such year, a row later than the history is its own mean, so that a projection keeps its
-        change from the start; any other row's is zero.
+        change from the start; any other row's is zero. Also return the rows that are their own.
         """
         if kind == "climatology" or not calendar.is_dated:
-            return np.zeros_like(anomalies)
+            return np.zeros_like(anomalies), np.zeros(len(anomalies), dtype=bool)
         given, width = History.of(anomalies, calendar), anomalies.shape[1]
         old = ~np.isin(self.keys, given.keys)
         keys, means = (
@@ -110,6 +112,5 @@ class History:
             given.keys.searchsorted(12 * calendar.years + calendar.months),
         )
         is_own = (counts[rows] == 0) & (calendar.years > self.keys.max() // 12)[:, None]
-        return np.where(
-            is_own, anomalies, (window @ means / np.maximum(counts, 1))[rows]
-        ) * np.ones(width)
+        slow = np.where(is_own, anomalies, (window @ means / np.maximum(counts, 1))[rows])
+        return slow * np.ones(width), is_own[:, 0]

@@ -1,6 +1,6 @@
 """The steps of a fit, from checked arrays to a model in the fine cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from spatialest._doubts import CONSTANT
 from spatialest._resources import progress, require_memory
 from spatialest._typing import Booleans, Floats, Integers
 from spatialest.bgl._calendar import Calendar, History, monthly_means
+from spatialest.bgl._novelty import Novelty
 from spatialest.bgl._selection import Choices, Training, select
 from spatialest.bgl._span import Span, principal_axes
 from spatialest.bgl._variants import Link, Variant
@@ -16,6 +17,7 @@ from spatialest.executors import JoblibExecutor
 from spatialest.executors._joblib import blas_threads
 
 _CELLS_AT_ONCE, _MOST_PATTERNS, _PATTERNED_SHARE = 20_000, 80, 0.97
+_ROWS_FOR_STAND_IN = 60
 _POOLED_ROWS = 20  # A season's variance map is shrunk to the year's as if by so many rows.
 _FEW_YEARS = "No month is seen twice, so there are no anomalies to learn from. Give several years."
 _NO_SIGNAL = (
@@ -51,7 +53,10 @@ class Response:
 
 @dataclass(frozen=True)
 class Fitted:
-    """``regrid`` is a chain of matrices from coarse to fine. Dicts are by month or season."""
+    """``regrid`` is a chain of matrices from coarse to fine. Dicts are by month or season.
+
+    ``stand_in`` widens the errors of a row whose own anomaly stands in for its moving mean.
+    """
 
     variant: Variant
     coarse_means: Floats
@@ -60,17 +65,21 @@ class Fitted:
     regrid: tuple[Any, ...]
     responses: dict[int, Response]
     errors: dict[int, Errors]
+    novelty: Novelty | None = None
+    stand_in: float = 1.0
 
     def regridded(self, coarse: Floats) -> Floats:
         for matrix in self.regrid:
             coarse = coarse @ matrix
         return coarse
 
-    def split(self, coarse: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
-        """The anomalies' moving mean, and the rest."""
+    def split(self, coarse: Floats, calendar: Calendar) -> tuple[Floats, Floats, Floats]:
+        """The anomalies' moving mean, the rest, and each row's factor on its season's errors."""
         anomalies = coarse - self.coarse_means[calendar.months]
-        slow = self.history.moving_mean(anomalies, calendar, self.variant.mean)
-        return slow, anomalies - slow
+        slow, is_own = self.history.moving_mean(anomalies, calendar, self.variant.mean)
+        fast = anomalies - slow
+        factors = np.ones(len(fast)) if self.novelty is None else self.novelty(fast, calendar)
+        return slow, fast, np.where(is_own, self.stand_in * np.maximum(factors, 1), factors)
 
     def mean(self, slow: Floats, fast: Floats, calendar: Calendar) -> Floats:
         out = np.array([self.fine_means[month] for month in calendar.months.tolist()])
@@ -167,6 +176,17 @@ def _calibrated_errors(
     }, mse
 
 
+def _stand_in_factor(fitted: Fitted, fast: Floats, calendar: Calendar, mse: float) -> float:
+    """Measure on some training rows what it costs to take their weather for a change of climate."""
+    rows = np.unique(np.linspace(0, len(fast) - 1, _ROWS_FOR_STAND_IN).astype(int))
+    fast, calendar = fast[rows], calendar[rows]
+    moved = (
+        fast.mean(axis=1, keepdims=True) + 0 * fast if fitted.variant.mean == "regional" else fast
+    )
+    change = fitted.mean(moved, fast - moved, calendar) - fitted.mean(0 * fast, fast, calendar)
+    return float(np.sqrt(1 + np.mean(change**2) / mse)) if mse > 0 else 1.0
+
+
 def fit(
     coarse: Floats, fine: Floats, calendar: Calendar, regrid: Any, choices: Choices,
     calibrate: bool, seed: int, n_jobs: int | None, verbose: bool,
@@ -214,6 +234,12 @@ def fit(
     fitted = Fitted(
         variant, training.coarse_means, by_month, training.history, chain, responses, errors
     )
+    if held_out is not None and calibrate:
+        with blas_threads(n_jobs):
+            fast = fitted.split(coarse, calendar)[1]
+            novelty = Novelty.fit(fast, held_out, calendar)
+            stand_in = _stand_in_factor(fitted, fast, calendar, mse)
+        fitted = replace(fitted, novelty=novelty, stand_in=stand_in)
     variance, doubts = np.vdot(fine, fine) / fine.size, []
     if variance <= (1e-14 * np.abs(level).max()) ** 2:
         doubts = [CONSTANT]

@@ -77,7 +77,8 @@ class Training:
 
     def processes(self, mean: str) -> tuple[Floats, Floats]:
         if mean not in self._processes:
-            slow = self.history.moving_mean(self._anomalies, self._calendar, mean) @ self.coarse_map
+            slow = self.history.moving_mean(self._anomalies, self._calendar, mean)[0]
+            slow = slow @ self.coarse_map
             self._processes[mean] = self._fine - slow, self._anomalies @ self.coarse_map - slow
         return self._processes[mean]
 

@@ -160,9 +160,10 @@ class BGLDownscaler(Regressor):
     ) -> Iterator[Any]:
         """Yield what `predict` would return, ``size`` times at a time, for long projections."""
         (coarse, calendar), size = self._read(X, 0), check_count(size, "size")
-        slow, fast = self._fitted.split(coarse, calendar)
+        parts = self._fitted.split(coarse, calendar)
         for rows in (slice(start, start + size) for start in range(0, len(coarse), size)):
-            fields = self._fields(slow[rows], fast[rows], calendar[rows], return_std, include_noise)
+            slow, fast, factors = (part[rows] for part in parts)
+            fields = self._fields(slow, fast, factors, calendar[rows], return_std, include_noise)
             wrapped = tuple(self._frame.wrap(field, X, rows) for field in fields)
             yield wrapped if return_std else wrapped[0]
 
@@ -179,14 +180,15 @@ class BGLDownscaler(Regressor):
             np.random.default_rng(draw_seed(random_state)),
         )
         coarse, calendar = self._read(X, n_draws + 1)
-        (mean,) = self._fields(*self._fitted.split(coarse, calendar), calendar, False, False)
+        slow, fast, factors = self._fitted.split(coarse, calendar)
+        (mean,) = self._fields(slow, fast, factors, calendar, False, False)
         draws = np.repeat(mean[..., None], n_draws, axis=-1)
-        for row, season in zip(draws, calendar.seasons.tolist(), strict=True):
+        for row, season, factor in zip(draws, calendar.seasons.tolist(), factors, strict=True):
             errors = self._fitted.errors[season]
             error = errors.loadings.T @ generator.standard_normal((len(errors.loadings), n_draws))
             if include_noise:
                 error += np.sqrt(errors.noise)[:, None] * generator.standard_normal(error.shape)
-            row[self._frame.fine_cells] += errors.scale[:, None] * error
+            row[self._frame.fine_cells] += factor * errors.scale[:, None] * error
         return self._frame.wrap(draws, X)
 
     def interpolate(self, X: Any) -> Any:
@@ -217,7 +219,13 @@ class BGLDownscaler(Regressor):
         return coarse, calendar
 
     def _fields(
-        self, slow: Floats, fast: Floats, calendar: Calendar, with_std: bool, include_noise: bool
+        self,
+        slow: Floats,
+        fast: Floats,
+        factors: Floats,
+        calendar: Calendar,
+        with_std: bool,
+        include_noise: bool,
     ) -> Floats:
         cells = slice(None) if self._frame.fine_cells.all() else self._frame.fine_cells
         out = np.full((1 + bool(with_std), len(slow), len(self._frame.fine_cells)), np.nan)
@@ -228,7 +236,8 @@ class BGLDownscaler(Regressor):
         for season in np.unique(calendar.seasons).tolist() if with_std else ():
             std = np.full(out.shape[2], np.nan)
             std[cells] = self._fitted.errors[season].std(bool(include_noise))
-            out[1, calendar.seasons == season] = std
+            for row in np.flatnonzero(calendar.seasons == season):
+                out[1, row] = factors[row] * std
         return out
 
     def _choices(self) -> Choices:

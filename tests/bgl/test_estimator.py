@@ -106,6 +106,33 @@ def test_a_free_running_model_stays_calibrated_and_keeps_its_warming():
     assert_allclose(model.predict(future + 3) - model.predict(future), 3, atol=1e-8)
 
 
+def test_a_projections_first_year_is_as_calibrated_as_its_later_ones():
+    other = datasets.make_climate(random_state=1).X
+    model, ratios = located(mean="moving").fit(other, DATA.y), []
+    for seed in range(2, 8):
+        X, y = (datasets.make_climate(random_state=s) for s in (seed, 10 + seed))
+        future = X.X.set_axis(X.X.index + pd.DateOffset(years=80))
+        mean, std = model.predict(future, return_std=True)
+        squares = ((y.y.to_numpy() - mean) / std) ** 2
+        ratios.append([squares[:12].mean(), squares[60:].mean()])
+    first, later = np.mean(ratios, axis=0)
+    assert 0.7 < first / later < 1.3
+
+
+def test_intervals_widen_for_unusual_coarse_fields_only_if_errors_do():
+    generator = np.random.default_rng(0)
+    sizes = np.exp(generator.normal(0, 0.5, (1200, 1)))
+    X = sizes * generator.normal(size=(1200, 12))
+    signal, noise = X @ generator.normal(size=(12, 30)), generator.normal(size=(1200, 30))
+    calm, wild = sizes[600:, 0] < 0.7, sizes[600:, 0] > 1.5
+    for y, least, most in ((signal + noise, 0.95, 1.1), (signal + sizes * noise, 2.3, 4.5)):
+        model = BGLDownscaler().fit(X[:600], y[:600])
+        std = model.predict(X[600:], return_std=True)[1]
+        assert least < std[wild].mean() / std[calm].mean() < most
+        drawn = model.sample_y(X[600:620], 400).std(axis=-1)
+        assert_allclose(drawn.mean(axis=1), std[:20].mean(axis=1), rtol=0.05)
+
+
 def test_dataarrays_in_other_calendars_units_and_conventions():
     expected = (
         quick()

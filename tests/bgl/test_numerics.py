@@ -130,13 +130,15 @@ def test_the_moving_mean_is_of_the_same_month_in_the_five_years_before():
     calendar = Calendar(np.repeat(np.arange(2000, 2012), 2), np.tile([0, 6], 12), True)
     anomalies = np.random.default_rng(0).normal(size=(24, 3))
     history = History.of(anomalies[:16], calendar[:16])
-    carried = history.moving_mean(anomalies[16:], calendar[16:], "moving")
+    carried = history.moving_mean(anomalies[16:], calendar[16:], "moving")[0]
     assert_allclose(carried, [anomalies[row - 10 : row : 2].mean(axis=0) for row in range(16, 24)])
     assert_allclose(
-        history.moving_mean(anomalies[16:], calendar[16:], "regional")[2], anomalies[8:18].mean()
+        history.moving_mean(anomalies[16:], calendar[16:], "regional")[0][2], anomalies[8:18].mean()
     )
     later = Calendar(calendar.years + 80, calendar.months, True)
-    assert_allclose(history.moving_mean(anomalies, later, "moving")[:4], anomalies[[0, 1, 0, 1]])
+    slow, is_own = history.moving_mean(anomalies, later, "moving")
+    assert_allclose(slow[:4], anomalies[[0, 1, 0, 1]])
+    assert np.flatnonzero(is_own).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("skew", [0.0, 0.3])
