@@ -28,6 +28,13 @@ class Rows:
         """Give a single variable's values the second axis that several have."""
         return replace(self, values=self.values.reshape(len(self), -1))
 
+    def less_covariates(self, slopes: Floats) -> "Rows":
+        """Take the covariates' effect from the values, and drop them."""
+        if not len(slopes):
+            return self
+        values = self.values - self.covariates @ slopes
+        return replace(self, covariates=self.covariates[:, :0], values=values)
+
     def chunks(self, size: int = 1 << 16) -> Iterator["Rows"]:
         return (self[start : start + size] for start in range(0, len(self), size))
 

@@ -180,9 +180,9 @@ def _stand_in_factor(fitted: Fitted, fast: Floats, calendar: Calendar, mse: floa
     """Measure on some training rows what it costs to take their weather for a change of climate."""
     rows = np.unique(np.linspace(0, len(fast) - 1, _ROWS_FOR_STAND_IN).astype(int))
     fast, calendar = fast[rows], calendar[rows]
-    moved = (
-        fast.mean(axis=1, keepdims=True) + 0 * fast if fitted.variant.mean == "regional" else fast
-    )
+    moved = fast
+    if fitted.variant.mean == "regional":
+        moved = np.broadcast_to(fast.mean(axis=1, keepdims=True), fast.shape)
     change = fitted.mean(moved, fast - moved, calendar) - fitted.mean(0 * fast, fast, calendar)
     return float(np.sqrt(1 + np.mean(change**2) / mse)) if mse > 0 else 1.0
 

@@ -106,9 +106,15 @@ class _MaternShapedLikeFirst(Matern):
         return [replace(super()._templates(geometry, dimension)[0], shaped_like_first=True)]
 
 
-def two_scale_kernel(geometry: Geometry, dimension: int, n_rows: int) -> Kernel:
-    """The default: a smooth and a rough term, which on the plane share one anisotropy."""
-    if geometry.is_sphere or dimension == 1 or n_rows < _ROWS_FOR_ANISOTROPY:
-        return Matern(nu=1.5) + Matern(nu=0.5)
-    first = Matern(length_scale="per_axis", nu=1.5, angle=None if dimension == 2 else 0.0)
-    return first + _MaternShapedLikeFirst(nu=0.5)
+def two_scale_kernel(
+    geometry: Geometry, dimension: int, n_rows: int, nu: float | None = 1.5, both: bool = True
+) -> Kernel:
+    """The default: a smooth and a rough term, which on the plane share one anisotropy.
+
+    ``nu`` is the first term's, and without ``both`` that term stands alone.
+    """
+    first, second = Matern(nu=nu), Matern(nu=0.5)
+    if not (geometry.is_sphere or dimension == 1 or n_rows < _ROWS_FOR_ANISOTROPY):
+        first = Matern(length_scale="per_axis", nu=nu, angle=None if dimension == 2 else 0.0)
+        second = _MaternShapedLikeFirst(nu=0.5)
+    return first + second if both else first

@@ -155,10 +155,11 @@ def _vary(
         # No factor could raise a noise of zero.
         usual = np.average(blocks.innovations(process)[1], weights=blocks.weights)
         noise = max(noise, 0.01 * np.exp(2 * usual))
-    others = [day for day in days[1:] if team.total(len(day))]
-    trends = [trend, *(fit_trend(trend.name, day, geometry, team.gather) for day in others)]
+    # Least-squares slopes would leak the covariates into every box as noise.
+    slopes = trend.covariate_slopes(stationary.solution.coefficients)
+    plain = [day.less_covariates(slopes) for day in days if team.total(len(day))]
     learnt = learn_kernel(
-        list(zip([days[0], *others], trends, strict=True)),
+        [(day, fit_trend(trend.name, day, geometry, team.gather)) for day in plain],
         Baseline(terms, noise, is_free, dimension),
         blocks,
         lattice,

@@ -59,6 +59,9 @@ class Family:
             ratios[1], kinds == "noise"
         )
         groups = [label for label in dict.fromkeys(labels) if label[0] in _UNSHARED[kind]]
+        # Offsetting only some axes would give the variables different anisotropies.
+        n_axes = [len(template.term.length_scale) for template in templates]
+        groups = [g for g in groups if g[0] != "length_scale" or labels.count(g) == n_axes[g[1]]]
         self._offsets = np.reshape(
             [[a == b for a in labels] for b in groups], (len(groups), len(labels))
         )

@@ -62,7 +62,7 @@ def _advance(model: Hierarchy, schedule: Schedule, sweeps: range, run: _Run) -> 
 
 def _latent_nodes(observed: Nodes, mixing: Floats) -> tuple[Nodes, sparse.csr_array, Integers]:
     """The latent values that observations touch, their links, and an observation beside each."""
-    q, positions = observed.n_variables, observed.lattice.snap(observed.points)
+    q, positions = observed.n_variables, observed.ruler(observed.points)
     _, first, place = np.unique(positions, axis=0, return_index=True, return_inverse=True)
     place, place_ranks = place.ravel(), np.full(len(first), observed.ranks.max())
     np.minimum.at(place_ranks, place, observed.ranks // q)
@@ -72,7 +72,7 @@ def _latent_nodes(observed: Nodes, mixing: Floats) -> tuple[Nodes, sparse.csr_ar
     beside, variables = np.divmod(codes, q)
     ranks = place_ranks[place[beside]] * q + variables
     links = sparse.csr_array((mixing[observed.variables[rows], fields], (rows, columns)))
-    return Nodes(observed.lattice, observed.points[beside], variables, ranks, q), links, beside
+    return Nodes(observed.ruler, observed.points[beside], variables, ranks, q), links, beside
 
 
 def _summarise(traces: Floats, names: list[str], moving: list[bool]) -> pd.DataFrame:

@@ -14,9 +14,10 @@ from spatialest.nnrcm._graph import Batch, Graph
 from spatialest.nnrcm._kriging import combine, condition
 from spatialest.nnrcm._lanes import VALUE, Components
 
-# The fixed effects' prior deviation around least squares, in residual deviations. A wide prior
-# lets a trend trade off against a long range, which a few neighbours cannot tell apart.
-EFFECT_WIDTH = 0.3
+# The fixed effects' prior deviation around least squares, in residual deviations. While the kernel
+# is sought it is tight, or a trend would trade off against a long range. That would understate
+# their uncertainty, which therefore takes the wide one.
+EFFECT_WIDTH, _TIGHT_WIDTH = 3.0, 0.3
 _PROBE, _FIRST_SAMPLE, _GROWTH = 1e-7, 3000, 6
 
 
@@ -65,8 +66,12 @@ class Posterior:
     def __post_init__(self) -> None:
         n_effects = self.design.shape[1]
         self._centre = np.append(self.family.centre, np.zeros(n_effects))
-        self._widths = np.append(self.family.widths, np.full(n_effects, EFFECT_WIDTH))
+        self._widths = np.append(self.family.widths, np.full(n_effects, _TIGHT_WIDTH))
         self._latest: tuple[Floats, float, Floats, Floats] | None = None
+
+    @property
+    def starts(self) -> list[Floats]:
+        return [np.append(start, np.zeros(self.design.shape[1])) for start in self.family.starts]
 
     def _primitives(self, parameters: Parameters) -> Floats:
         """What the compiled scores differentiate by, in their order, and then ``df``."""
@@ -124,22 +129,41 @@ class Posterior:
         return ascend(lambda position: self.evaluate(position)[0], slope, start, bounds, enough)
 
 
-def find_mode(
-    posterior_of: Callable[[list[Batch]], Posterior], graph: Graph, climb: bool
-) -> tuple[Summit, Posterior]:
-    """Climb from every start on a small sample, and then from the best on ever larger ones."""
-    n, size = len(graph.nodes), float(_FIRST_SAMPLE)
-    posterior = posterior_of(list(graph.batches(size if n > 2 * size else n)))
-    enough = max(len(posterior.family) ** 2 / 2000, 0.01, 2e-5 * n)
-    starts = [np.append(s, np.zeros(posterior.design.shape[1])) for s in posterior.family.starts]
-    if not (climb and len(starts[0])):
-        return Summit(starts[0], 0.0, True), posterior_of(list(graph.batches()))
-    summits = [posterior.maximise(start, enough * max(n / size / 4, 1)) for start in starts]
+def effect_root(information: Floats) -> Floats:
+    """A root of the fixed effects' covariance, from their block of a `Posterior`'s information."""
+    widening = (EFFECT_WIDTH**-2 - _TIGHT_WIDTH**-2) * np.eye(len(information))
+    return np.linalg.inv(np.linalg.cholesky(information + widening)).T
+
+
+def _enough(posterior: Posterior, n: int) -> float:
+    return max(len(posterior.family) ** 2 / 2000, 0.01, 2e-5 * n)
+
+
+def _sample(graph: Graph, size: float) -> list[Batch]:
+    return list(graph.batches(size if len(graph.nodes) > 2 * size else np.inf))
+
+
+def first_summit(posterior_of: Callable[[list[Batch]], Posterior], graph: Graph) -> Summit:
+    """Climb from every start on a small sample, and return the best."""
+    n, posterior = len(graph.nodes), posterior_of(_sample(graph, _FIRST_SAMPLE))
+    enough = _enough(posterior, n)
+    summits = [
+        posterior.maximise(start, enough * max(n / _FIRST_SAMPLE / 4, 1))
+        for start in posterior.starts
+    ]
     best = max(summit.value for summit in summits)
     # A clear margin keeps rounding from choosing between equal summits.
-    summit = next(summit for summit in summits if summit.value >= best - 10 * enough)
-    while n > 2 * size:
+    return next(summit for summit in summits if summit.value >= best - 10 * enough)
+
+
+def find_mode(
+    posterior_of: Callable[[list[Batch]], Posterior], graph: Graph, summit: Summit
+) -> tuple[Summit, Posterior]:
+    """Climb on from the first summit, on ever larger samples and at last on all nodes."""
+    n, size = len(graph.nodes), _FIRST_SAMPLE
+    while True:
         size *= _GROWTH
-        posterior = posterior_of(list(graph.batches(size if n > 2 * size else n)))
-        summit = posterior.maximise(summit.position, enough)
-    return summit, posterior
+        posterior = posterior_of(_sample(graph, size))
+        summit = posterior.maximise(summit.position, _enough(posterior, n))
+        if n <= 2 * size:
+            return summit, posterior

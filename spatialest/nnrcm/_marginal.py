@@ -1,10 +1,12 @@
 """The steps of the marginal model's fit, from checked rows to a predictor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spatialest._ascent import Summit
 from spatialest._doubts import CONSTANT, NO_SIGNAL
 from spatialest._lattice import Lattice
 from spatialest._resources import progress, require_memory
@@ -12,7 +14,7 @@ from spatialest._rows import Rows
 from spatialest._typing import Floats
 from spatialest.executors._base import Team
 from spatialest.geometry import Geometry, bounds_of
-from spatialest.kernels import Kernel, Matern
+from spatialest.kernels import Kernel
 from spatialest.kernels._matern import two_scale_kernel
 from spatialest.kernels._parameters import Scales
 from spatialest.neighbors._search import spatial_order
@@ -21,8 +23,16 @@ from spatialest.nnrcm._family import Family, Parameters
 from spatialest.nnrcm._graph import Graph, Nodes, rank_places
 from spatialest.nnrcm._kriging import as_sites
 from spatialest.nnrcm._lanes import NOISE, VALUE
-from spatialest.nnrcm._likelihood import Posterior, find_mode, log_likelihood
+from spatialest.nnrcm._likelihood import (
+    Posterior,
+    effect_root,
+    find_mode,
+    first_summit,
+    log_likelihood,
+)
 from spatialest.nnrcm._predictor import Given, Predictor
+from spatialest.nnrcm._roughness import Roughness
+from spatialest.nnrcm._ruler import Ruler
 
 _VALUES_FOR_TWO_SCALES = 5000
 _STOPPED_EARLY = (
@@ -72,9 +82,15 @@ def make_predictor(
     cross = parameters.latent.mixed(
         np.vstack([identity if given.are_draws else mixing, mixing, identity])
     )
-    return Predictor(
+    predictor = Predictor(
         given, cross, parameters.noise, parameters.df, trend, settings.n_predict_neighbors
     )
+    if max(predictor.counts) <= settings.n_neighbors:
+        return predictor
+    parts = [mixing, identity] if given.are_draws else [identity, np.linalg.inv(mixing)]
+    data, sources = (given.nodes, given.searches, given.sites), np.abs(np.vstack(parts)) > 1e-12
+    roughness = Roughness.of(predictor.model(), *data, settings.n_neighbors, sources)
+    return replace(predictor, roughness=roughness)
 
 
 def _unstack(rows: Rows, settings: Settings, team: Team) -> tuple[Nodes, Rows]:
@@ -92,15 +108,15 @@ def _unstack(rows: Rows, settings: Settings, team: Team) -> tuple[Nodes, Rows]:
     at = order[places]
     known = rows.known_noise[at, variables, None] if rows.known_noise.size else rows.known_noise[at]
     single = Rows(rows.points[at], rows.covariates[at], rows.values[at, variables], known)
-    return Nodes(lattice, single.points, variables, ranks[places] * q + variables, q), single
+    return Nodes(Ruler(lattice), single.points, variables, ranks[places] * q + variables, q), single
 
 
 def _default_kernel(geometry: Geometry, dimension: int, n_values: int, q: int) -> Kernel:
     if q == 1:
         return two_scale_kernel(geometry, dimension, n_values)
     # A second term doubles the many parameters that several variables have.
-    return (
-        Matern(nu=None) + Matern(nu=0.5) if n_values >= _VALUES_FOR_TWO_SCALES else Matern(nu=None)
+    return two_scale_kernel(
+        geometry, dimension, n_values // q, nu=None, both=n_values >= _VALUES_FOR_TWO_SCALES
     )
 
 
@@ -163,18 +179,26 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
     family = _family(graph, variances, settings, settings.optimize)
 
     with progress(settings.verbose, "Seeking the posterior mode", unit=" passes") as bar:
-        summit, posterior = find_mode(
-            lambda batches: Posterior(
-                family, settings.mixing, sites, design, batches, team, bar.update
-            ),
-            graph,
-            climb=any(each.residual_variance for each in trend.trends),
+        posterior_of = partial(
+            Posterior, family, settings.mixing, sites, design, team=team, advance=bar.update
         )
+        summit = Summit(posterior_of([]).starts[0], 0.0, True)
+        if climb := any(each.residual_variance for each in trend.trends) and len(summit.position):
+            summit = first_summit(posterior_of, graph.without_ties(rows.values))
+        so_far = family(summit.position[: len(family)]).latent
+        if ruler := Ruler.along(so_far, nodes.points, settings.geometry):
+            nodes = nodes.measured_by(ruler, settings.ordering, settings.seed)
+            graph = Graph.of(nodes, searches := nodes.searches(), settings.n_neighbors, team)
+        if climb:
+            summit, posterior = find_mode(posterior_of, graph.without_ties(rows.values), summit)
+        else:
+            posterior = posterior_of(list(graph.batches()))
         information = posterior.evaluate(summit.position)[2][len(family) :, len(family) :]
     parameters, effects = family(summit.position[: len(family)]), summit.position[len(family) :]
     model = parameters.latent.mixed(settings.mixing).components(family.dimension, parameters.noise)
     residuals = posterior.residual_sites(summit.position)
-    value = log_likelihood(model, parameters.df, residuals, posterior.batches, team)
+    batches = list(graph.batches())
+    value = log_likelihood(model, parameters.df, residuals, batches, team)
 
     doubts = [_STOPPED_EARLY] * (not summit.converged)
     if any(each.residual_variance == 0 for each in trend.trends):
@@ -186,11 +210,9 @@ def fit(rows: Rows, settings: Settings, team: Team) -> Fit:
             for s in by_variable
         ]
         white = model._replace(weights=model.weights * 1e-12, noise=np.array(noise))
-        if value - log_likelihood(white, parameters.df, sites, posterior.batches, team) < len(
-            family
-        ):
+        if value - log_likelihood(white, parameters.df, sites, batches, team) < len(family):
             doubts = [NO_SIGNAL]
-    root = np.linalg.inv(np.linalg.cholesky(information)).T
+    root = effect_root(information)
     given = Given(nodes, searches, residuals, -design @ root, effects, root, False)
     predictor = make_predictor(given, parameters, trend, settings)
     return Fit(predictor, parameters, posterior, summit.position, rows.covariates, value, doubts)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import spsolve_triangular
 
 from spatialest._resources import require_memory
@@ -18,6 +18,7 @@ from spatialest.nnrcm._effects import Effects
 from spatialest.nnrcm._graph import Graph, Nodes, rank_places
 from spatialest.nnrcm._kriging import as_sites, combine, condition
 from spatialest.nnrcm._lanes import Components
+from spatialest.nnrcm._roughness import Roughness
 
 _CHUNK, _EARLIER_TARGETS = 1024, 24
 
@@ -64,24 +65,28 @@ class Predictor:
     df: float
     trend: Effects
     n_neighbors: int
+    roughness: Roughness | None = None
 
     @property
-    def _counts(self) -> list[int]:
+    def counts(self) -> list[int]:
         return np.minimum(np.bincount(self.given.nodes.variables), self.n_neighbors).tolist()
 
-    def _model(self) -> Components:
+    def model(self) -> Components:
         noise = np.pad(self.noise * (not self.given.are_draws), (0, 2 * len(self.noise)))
         return self.cross.components(self.given.nodes.points.shape[1], noise)
 
     def _neighbors(self, points: Floats) -> Integers:
-        positions = self.given.nodes.lattice.snap(points)
-        pairs = zip(self.given.searches, self._counts, strict=True)
+        positions = self.given.nodes.ruler(points)
+        pairs = zip(self.given.searches, self.counts, strict=True)
         return np.hstack([search.spread(positions, count) for search, count in pairs])
 
     def _pieces(self, model: Components, latent: bool, job: tuple[Floats, Floats]) -> list[_Pieces]:
         (points, covariates), given, q = job, self.given, len(self.noise)
-        neighbors, slots = self._neighbors(points), np.repeat(np.arange(q), self._counts)
+        neighbors, slots = self._neighbors(points), np.repeat(np.arange(q), self.counts)
         own, pieces = as_sites(points, 0.0, np.zeros((len(points), given.sites.shape[1] - 4))), []
+        if roughness := self.roughness:
+            positions = given.nodes.ruler(points)
+            nearest = roughness.nearest(model, given.searches, given.sites, points, positions)
         for variable in range(q):
             variables = np.append(slots, (1 + latent) * q + variable)
             kriged = condition(model, variables, given.sites, neighbors, own, weights=True)
@@ -91,6 +96,8 @@ class Predictor:
                 mean += offset + design @ given.effects
                 deviations = deviations + design @ given.effect_deviations
             df, inflation = self.df + kriged.counts, kriged.inflation(self.df)
+            if roughness:
+                inflation, df = roughness.blend(latent * q + variable, nearest, inflation, self.df)
             pieces.append(_Pieces(mean, kriged.variances, inflation, df, deviations))
         return pieces
 
@@ -111,7 +118,7 @@ class Predictor:
         self, points: Floats, covariates: Floats, team: Team, bar: Any, *, latent: bool, noisy: bool
     ) -> StudentT:
         """A column for each observable variable, or with ``latent`` for each latent field."""
-        task, parts = partial(self._student, self._model(), latent, self.noise * noisy), []
+        task, parts = partial(self._student, self.model(), latent, self.noise * noisy), []
         for part in team.imap(task, _jobs(points, covariates)):
             parts.append(part)
             bar.update(part.shape[1])
@@ -125,16 +132,16 @@ class Predictor:
         require_memory(
             n_bytes, f"Drawing {n_draws:,} samples at {len(points):,} places", "Lower n_samples."
         )
-        model, generator = self._model(), np.random.default_rng(seed)
+        model, generator = self.model(), np.random.default_rng(seed)
         n_ways = self.given.deviations.shape[1]
         ways = generator.standard_normal((n_ways, n_draws))
         if self.given.are_draws:
             ways = np.eye(n_ways)[:, np.resize(generator.permutation(n_ways), n_draws)]
         chunks = team.map(partial(self._pieces, model, False), _jobs(points, covariates))
         draws = self._remainders(model, points, n_draws, generator, team)
-        df = chunks[0][0].df[0]
-        tails = np.sqrt(df / generator.chisquare(df, n_draws))
+        levels = generator.random(n_draws)
         for variable, pieces in enumerate(zip(*chunks, strict=True)):
+            tails = np.sqrt(pieces[0].df[0] / special.chdtri(pieces[0].df[0], levels))
             scale = np.sqrt(np.concatenate([p.inflation for p in pieces]))[:, None] * tails
             errors = generator.normal(0, np.sqrt(self.noise[variable] * noisy), scale.shape)
             draws[:, variable] *= scale
@@ -155,10 +162,10 @@ class Predictor:
         """Gaussian kriging errors, drawn in turn given the data and the nearest earlier targets."""
         given, q = self.given, len(self.noise)
         places, repeats = np.unique(points, axis=0, return_inverse=True)
-        lattice = given.nodes.lattice
-        order = np.argsort(rank_places(lattice.snap(places), "max_min", 0))
+        ruler = given.nodes.ruler
+        order = np.argsort(rank_places(ruler(places), "max_min", 0))
         ranks = np.arange(q * len(places))
-        nodes = Nodes(lattice, np.repeat(places[order], q, axis=0), ranks % q, ranks, q)
+        nodes = Nodes(ruler, np.repeat(places[order], q, axis=0), ranks % q, ranks, q)
         graph = Graph.of(nodes, nodes.searches(), _EARLIER_TARGETS // q + 1, team)
         sites = np.vstack([given.sites[:, :5], as_sites(nodes.points, 0.0, 0.0)])
         batches = [replace(b, index=b.index + len(given.sites)) for b in graph.batches()]
@@ -183,7 +190,7 @@ class Predictor:
         q, own = len(self.noise), sites[batch.index]
         data = self._neighbors(own[:, : self.given.nodes.points.shape[1]])
         earlier = np.where(batch.neighbors < 0, -1, batch.neighbors + len(self.given.sites))
-        slots = np.append(np.repeat(np.arange(q), self._counts), q + batch.slots)
+        slots = np.append(np.repeat(np.arange(q), self.counts), q + batch.slots)
         kriged = condition(model, slots, sites, np.hstack([data, earlier]), own, weights=True)
         return kriged.weights[:, data.shape[1] :], kriged.variances
 

@@ -24,6 +24,7 @@ from spatialest.validation import (
     check_observations,
     check_positive,
     draw_seed,
+    labels_of,
 )
 
 
@@ -55,7 +56,9 @@ class NNRCMRegressor(PointRegressor):
     shared_effects : bool, default=False
         Whether all variables have one trend and one set of covariate slopes.
     noise : float or sequence of float, optional
-        The error variance, or one for each variable, held fixed. None estimates them.
+        The error variance, or one for each variable, held fixed. None estimates them. In the
+        marginal model it is part of the random covariance, so predictions scale it by the local
+        roughness; for errors of one size everywhere, use ``method="hierarchical"``.
     df : float, optional
         Degrees of freedom ν = α − kq + 1, above 2, held fixed. None estimates them.
     trend : {"auto", None, "constant", "linear", "latitude"}, default="auto"
@@ -156,7 +159,7 @@ class NNRCMRegressor(PointRegressor):
         rows, columns, self.n_missing_ = check_observations(
             self, X, y, noise_variance, multi_output=True
         )
-        self._is_flat = rows.values.ndim == 1
+        self._is_flat, self._output_labels = rows.values.ndim == 1, labels_of(y)
         rows = rows.with_value_columns()
         settings, schedule = (
             self._settings(columns.geometry, rows.values.shape[1]),
@@ -227,7 +230,8 @@ class NNRCMRegressor(PointRegressor):
         return tags
 
     def _output_axis(self) -> dict[str, Any]:
-        return {} if self._is_flat else {"variable": np.arange(len(self.correlation_))}
+        labels = self._output_labels or np.arange(len(self.correlation_))
+        return {} if self._is_flat else {"variable": labels}
 
     def _student(self, X: Any, latent: bool, noisy: bool) -> StudentT:
         points, covariates = self._check_targets(X)

@@ -168,3 +168,13 @@ def test_plots_show_the_model(scene, learnt):
         scene[1][12_000:], {"ours": learnt.predict_distribution(scene[0][12_000:])}
     )
     assert_allclose(*ax.lines[1].get_data(), atol=0.04)
+
+
+def test_a_covariate_that_resembles_the_field_does_not_hide_the_fields():
+    truth = NonstationaryMatern(1.0, 0.3, 1.5, lambda X: 1e-3 * np.exp(4 * X[:, 0]))
+    X, y = make_field(4000, truth)
+    covariate = np.sin(5 * X[:, 1]) + np.random.default_rng(0).normal(0, 1, len(y))
+    y = y + 3 * np.sin(5 * X[:, 1])
+    plain = MRAGaussianProcess(nonstationary=True).fit(X, y)
+    model = MRAGaussianProcess(nonstationary=True).fit(np.c_[X, covariate], y + 2 * covariate)
+    assert model.log_marginal_likelihood_value_ > plain.log_marginal_likelihood_value_ - 30

@@ -18,6 +18,7 @@ from spatialest.nnrcm._diagnostics import r_hat_and_ess
 from spatialest.nnrcm._family import Family
 from spatialest.nnrcm._graph import Graph, Nodes
 from spatialest.nnrcm._hierarchical import _latent_nodes
+from spatialest.nnrcm._ruler import Ruler
 from tests.nnrcm.test_marginal import dense_cross
 
 MIXING = np.array([[1.0, 0.0], [1.0, 1.0]])
@@ -31,7 +32,7 @@ def test_geweke_joint_distribution(monkeypatch, known, samples_kernel):
     points, variables = generator.random((3, 2))[[0, 0, 1, 2, 2]], np.array([0, 1, 1, 0, 0])
     lattice = Lattice.around(np.array([[0.0, 0.0], [1.0, 1.0]]), PLANE)
     nodes, links, _ = _latent_nodes(
-        Nodes(lattice, points, variables, np.array([0, 1, 3, 4, 6]), 2), MIXING
+        Nodes(Ruler(lattice), points, variables, np.array([0, 1, 3, 4, 6]), 2), MIXING
     )
     graph = Graph.of(nodes, nodes.searches(), 1, SERIAL)
     templates, scales = Matern(nu=0.5)._templates(PLANE, 2), Scales(1.0, 0.3, np.ones(2))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sklearn.gaussian_process import kernels as sk
 
-from spatialest import NNRCMRegressor, datasets, metrics
+from spatialest import MRAGaussianProcess, NNRCMRegressor, datasets, metrics
 from spatialest.executors._base import SERIAL
 from spatialest.geometry import PLANE
 from spatialest.kernels import Matern
@@ -218,3 +218,56 @@ def test_the_mediterranean_set_with_its_repeated_places(real_data):
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         NNRCMRegressor(**options).fit(X, np.column_stack([Y, Y**2]))
+
+
+def test_neighbours_follow_the_fitted_anisotropy():
+    X, y = datasets.make_field(2500, Matern(1.0, 0.1), noise=0.01)
+    errors = [
+        metrics.pmse(
+            y[2000:], NNRCMRegressor().fit(Z[:2000], y[:2000]).predict_distribution(Z[2000:])
+        )
+        for Z in (X, X * [1, 1000], X @ [[1, 0.8], [0.8, 1]])
+    ]
+    assert_allclose(errors, errors[0], rtol=0.05)
+
+
+def test_an_unrelated_second_variable_does_no_harm_on_an_anisotropic_field():
+    X, y = datasets.make_field(1200, Matern(1.0, [0.4, 0.04]), noise=0.01)
+    both = np.column_stack([y, np.random.default_rng(0).normal(size=len(y))])
+    alone = NNRCMRegressor().fit(X[:900], y[:900]).predict(X[900:])
+    joint = NNRCMRegressor().fit(X[:900], both[:900]).predict(X[900:])[:, 0]
+    assert np.std(joint - y[900:]) < 1.15 * np.std(alone - y[900:])
+
+
+def test_intervals_follow_local_roughness():
+    X, field = datasets.make_field(5000, Matern(1.0, 0.05, 0.5))
+    sizes = np.exp(np.sin(12 * X[:, 0]) * np.sin(12 * X[:, 1]))
+    y, sizes = sizes * field, sizes[3500:]
+    predicted = NNRCMRegressor().fit(X[:3500], y[:3500]).predict_distribution(X[3500:])
+    assert predicted.std[sizes > 1.7].mean() > 2.5 * predicted.std[sizes < 0.6].mean()
+    assert 0.92 < metrics.coverage(y[3500:], predicted) < 0.97
+
+
+def test_far_from_the_data_the_trends_uncertainty_is_that_of_universal_kriging():
+    kernel, far = Matern(1.0, 0.25), np.array([[2, 0.5], [0.5, 2], [-1, 0.5], [0.5, -1]])
+    fixed, variances = {"noise": 0.01, "optimize": False}, []
+    for seed in range(8):
+        X, y = datasets.make_field(400, kernel, noise=0.01, random_state=seed)
+        models = NNRCMRegressor(kernel, df=1e5, **fixed), MRAGaussianProcess(kernel, **fixed)
+        variances.append([m.fit(X, y).predict(far, return_std=True)[1] ** 2 for m in models])
+    ours, exact = np.mean(variances, axis=(0, 2))
+    assert 0.8 < ours / exact < 1.6
+
+
+def test_a_partly_fixed_anisotropy_is_shared_by_the_variables():
+    X, y = datasets.make_field(300, Matern(1.0, 0.3), noise=0.01)
+    both = np.column_stack([y, y + datasets.make_field(300, Matern(1.0, 0.03))[1]])
+    kernels = NNRCMRegressor(Matern(None, [0.3, None]), optimize=False).fit(X, both).kernel_
+    assert_allclose(kernels[0].length_scale, kernels[1].length_scale)
+
+
+def test_a_patch_of_equal_values_does_not_shrink_the_covariance():
+    X, y = datasets.make_field(3000, Matern(1.0, 0.1, 0.5), noise=0.05)
+    y[X[:, 0] < 0.3] = -1.8
+    model = NNRCMRegressor(Matern(nu=0.5), trend=None).fit(X, y + 1.8)
+    assert 0.2 < model.kernel_(X[:1])[0, 0] < 10

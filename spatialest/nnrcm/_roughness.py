@@ -1,0 +1,65 @@
+"""The roughness of a target's nearest neighbours, which its wider ones would dilute."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialest._typing import Floats
+from spatialest.neighbors._search import Search
+from spatialest.nnrcm._graph import Nodes
+from spatialest.nnrcm._kriging import Kriged, as_sites, condition
+from spatialest.nnrcm._lanes import Components
+
+_WEIGHT_IN_GAPS, _SAMPLE = 0.3, 1000
+_ANY_RANK = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """``sources`` marks, for each observable and then latent variable, the given variables that
+    make it up. ``usual`` is each given variable's median kriging variance in the fit."""
+
+    n_nearest: int
+    sources: np.ndarray
+    usual: Floats
+
+    @classmethod
+    def of(
+        cls, model: Components, nodes: Nodes, searches: list[Search], sites: Floats,
+        n_nearest: int, sources: np.ndarray,
+    ) -> "Roughness":  # fmt: skip
+        usual = []
+        for variable, search in enumerate(searches):
+            members = np.flatnonzero(nodes.variables == variable)
+            some = members[:: len(members) // _SAMPLE + 1]
+            earlier = search.before(nodes.ruler(nodes.points[some]), nodes.ranks[some], n_nearest)
+            slots = np.full(n_nearest + 1, variable)
+            usual.append(np.median(condition(model, slots, sites, earlier, sites[some]).variances))
+        return cls(n_nearest, sources, np.array(usual))
+
+    def nearest(
+        self, model: Components, searches: list[Search], sites: Floats, points: Floats,
+        positions: Floats,
+    ) -> list[Kriged]:  # fmt: skip
+        """Krige each given variable at the points from its own nearest values."""
+        own = as_sites(points, 0.0, np.zeros((len(points), sites.shape[1] - 4)))
+        ranks, count = np.full(len(points), _ANY_RANK), self.n_nearest
+        return [
+            condition(model, np.full(count + 1, v), sites, s.before(positions, ranks, count), own)
+            for v, s in enumerate(searches)
+        ]
+
+    def blend(
+        self, target: int, nearest: list[Kriged], wide: Floats, df: float
+    ) -> tuple[Floats, Floats]:
+        """Return the inflation and the degrees of freedom, given the ``wide`` set's inflation.
+
+        Among the data the nearest alone count, as in the fit. In a gap the error comes from
+        longer scales, of which the wide set tells more.
+        """
+        used = np.flatnonzero(self.sources[target])
+        quadratics = np.sum([nearest[v].quadratics for v in used], axis=0)
+        counts = np.sum([nearest[v].counts for v in used], axis=0)
+        closeness = np.mean([self.usual[v] / nearest[v].variances for v in used], axis=0)
+        weight = _WEIGHT_IN_GAPS + (1 - _WEIGHT_IN_GAPS) * np.minimum(closeness, 1)
+        return ((df - 2 + quadratics) / (df + counts)) ** weight * wide ** (1 - weight), df + counts
