@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from spatialest._extras import missing
+from spatialest._labels import LATITUDE_LABELS, LONGITUDE_LABELS
 from spatialest._typing import Booleans, Floats
 from spatialest.geometry import Geometry, wrap_longitude
-from spatialest.validation import LATITUDE_LABELS, LONGITUDE_LABELS
 
 Mask = Callable[[Floats], Booleans]  # Takes coordinates.
 _KINDS = "'land', a function of coordinates, a 2-D DataArray, or a tuple (x, y, mask)"

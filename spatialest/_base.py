@@ -30,7 +30,11 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R² over the observed entries of ``y``, averaged over its columns."""
-        return mean_r2(y, self.predict(X), sample_weight)
+        return mean_r2(self._like_predictions(X, y), self.predict(X), sample_weight)
+
+    def _like_predictions(self, X: Any, y: Any) -> Any:
+        """Use the labels of ``y`` to lay it out as the predictions for ``X`` are."""
+        return y
 
 
 def mean_r2(y: Any, predicted: Any, sample_weight: Any) -> float:

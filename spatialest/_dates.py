@@ -1,5 +1,6 @@
 """Times as users give them: numbers, or dates in any calendar."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,16 @@ def as_dates(values: Any) -> np.ndarray | None:
 
 def calendar_of(date: Any) -> str:
     return str(getattr(date, "calendar", "datetime64"))
+
+
+def in_calendar_of(origin: Any, values: Any) -> Any:
+    """Read dates written as text in the calendar of a cftime ``origin``; pass others through."""
+    if not hasattr(origin, "calendar") or np.asarray(values).dtype.kind != "U":
+        return values
+    fields = ([int(part) for part in re.findall(r"\d+", text)][:6] for text in np.ravel(values))
+    return [
+        type(origin)(*each, *[1] * (3 - len(each)), calendar=origin.calendar) for each in fields
+    ]
 
 
 def days_since(dates: np.ndarray, origin: Any) -> Floats:

@@ -1,5 +1,6 @@
 """From scenes to a complete, described map."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -13,6 +14,7 @@ from scipy.spatial import KDTree
 from spatialest._barriers import is_land
 from spatialest._gridding import predict_grid, regular_axes, round_resolution
 from spatialest._typing import Booleans, Floats
+from spatialest._units import symbol
 from spatialest._version import __version__
 from spatialest.executors._base import Team
 from spatialest.geometry import (
@@ -24,6 +26,7 @@ from spatialest.geometry import (
     wrap_longitude,
 )
 from spatialest.io import Scene
+from spatialest.io._cf import GHRSST_NAMES
 from spatialest.trends import DEGREES_FOR_SPLINE
 
 _MOST_DEFAULT_CELLS, _MOST_OWN_CELLS = 1_000_000, 4_000_000
@@ -48,7 +51,9 @@ class _Footprint:
 
     @classmethod
     def of(cls, scene: Scene, geometry: Geometry) -> "_Footprint":
-        rows = ~np.isnan(scene.y) if scene.layout == "points" else slice(None)
+        rows: Any = ~np.isnan(scene.y) if scene.layout == "points" else slice(None)
+        if scene.layout == "points":  # Repeated visits say nothing of the spacing.
+            rows = np.flatnonzero(rows)[np.unique(scene.X[rows], axis=0, return_index=True)[1]]
         pixels = KDTree(geometry.to_points(scene.X[rows]), balanced_tree=False)
         some = pixels.data[:: pixels.n // 5000 + 1]
         distances = np.nan_to_num(pixels.query(some, k=[2, 5])[0], posinf=0.0)
@@ -61,6 +66,8 @@ class _Footprint:
 def _own_axes(scene: Scene, bounds: Floats) -> list[Floats]:
     """A grid's axes, rising and unrolled; of a large grid, the part around its observations."""
     lon, lat = (np.unique(axis) for axis in scene.X.T)
+    if scene.geometry == "plane":
+        return [lon, lat]
     if np.ptp(lon) > 180 and np.diff(lon).max() > 3 * np.median(np.diff(lon)):
         lon = np.unique(wrap_longitude(lon, longitude_span(lon)[0] - 1e-9))
     if len(lon) * len(lat) > _MOST_OWN_CELLS:
@@ -70,6 +77,27 @@ def _own_axes(scene: Scene, bounds: Floats) -> list[Floats]:
             lat[(lat >= bounds[1, 0]) & (lat <= bounds[1, 1])],
         )
     return [lon, lat]
+
+
+def _require_alike(headers: list[Scene]) -> None:
+    """Refuse to pool files that hold different things."""
+    units = {header.attrs.get("units", "") for header in headers}
+    if len(set(map(symbol, units))) > 1:
+        raise ValueError(f"The files have different units, {sorted(units)}. Fill them separately.")
+    names = {header.name.casefold() for header in headers}
+    if len(names) > 1 and not names <= set(GHRSST_NAMES):
+        raise ValueError(
+            f"The files hold different variables, {sorted(names)}. Fill them separately, or give "
+            "the variable one name."
+        )
+    if len({header.geometry for header in headers}) > 1:
+        raise ValueError(
+            "Some files have longitude and latitude, and some x and y. Fill them separately."
+        )
+    days = sorted(str(header.time)[:10] for header in headers if header.time is not None)
+    if len(set(days)) > 1 and all(header.layout == "grid" for header in headers):
+        message = f"The files run from {days[0]} to {days[-1]}, and are pooled as one moment."
+        warnings.warn(message, stacklevel=3)
 
 
 @dataclass(frozen=True)
@@ -97,15 +125,7 @@ class Filling:
                 "Try a lower --min-quality, or another --variable or --time."
             )
         headers = team.total([replace(scene, X=X[:0], y=y[:0]) for scene in scenes])
-        units = {header.attrs.get("units", "").lower() for header in headers}
-        if len({"k" if unit == "kelvin" else unit for unit in units}) > 1:
-            raise ValueError(
-                f"The files have different units, {sorted(units)}. Fill them separately."
-            )
-        if len({header.geometry for header in headers}) > 1:
-            raise ValueError(
-                "Some files have longitude and latitude, and some x and y. Fill them separately."
-            )
+        _require_alike(headers)
         bounds = coordinate_bounds([X], get_geometry(headers[0].geometry), team.gather)
         return cls(scenes, headers, X, y, bounds, n_observations, team)
 
@@ -185,19 +205,20 @@ class Filling:
         return FilledMap(dataset, observed)
 
     def at_places(self, model: Any, places: Scene, without_land: bool) -> pd.DataFrame:
-        """A row for each place, in order."""
+        """A row for each place, in order; empty where it lacks a coordinate."""
         if places.geometry != self.headers[0].geometry:
             raise ValueError(
                 "The places of --at must have the input's kind of coordinates: lon and lat, or "
                 "x and y."
             )
-        mine = self.team.share(len(places.X))
-        answers = self._fitted(model).predict(places.X[mine], return_std=True, include_noise=False)
-        mean, std = np.where(
-            without_land and is_land(places.X),
-            np.nan,
-            np.hstack(self.team.gather(np.array(answers))),
-        )
+        wanted = np.flatnonzero(~np.isnan(places.X).any(axis=1))
+        if not len(wanted):
+            raise ValueError("No row of the --at table has both coordinates. Is it the right file?")
+        X, (mean, std) = places.X[wanted], np.full((2, len(places.X)), np.nan)
+        mine = X[self.team.share(len(X))]
+        answers = self._fitted(model).predict(mine, return_std=True, include_noise=False)
+        answers = np.hstack(self.team.gather(np.array(answers)))
+        mean[wanted], std[wanted] = np.where(without_land and is_land(X), np.nan, answers)
         name, axes = (
             self.headers[0].name,
             ["lon", "lat"] if places.geometry == "sphere" else ["x", "y"],

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from spatialest._extras import require
+from spatialest._labels import in_grid_order, meaning
 from spatialest._resources import require_memory
 from spatialest._typing import Floats
 from spatialest._wrappers import (
@@ -99,19 +100,24 @@ def _training_bounds(model: Any) -> Floats:
     return np.column_stack([corners.min(axis=0), corners.max(axis=0)])[coordinates]
 
 
-def _axes(model: Any, columns: Columns, axes: Any, bounds: Any, resolution: Any) -> list[Floats]:
+def _axes(
+    model: Any, columns: Columns, dims: list[str], axes: Any, bounds: Any, resolution: Any
+) -> list[Floats]:
     dimension, is_sphere = len(columns.coordinates), columns.geometry.is_sphere
     if axes is not None:
         if bounds is not None or resolution is not None:
             raise ValueError("Give axes, or bounds and resolution, not both.")
+        named = {meaning(str(getattr(axis, "name", None))): axis for axis in axes}
+        if len(axes) == dimension and set(named) == set(map(meaning, dims)):
+            axes = [named[meaning(dim)] for dim in dims]
         axes = check_axes(axes, dimension, columns.geometry)
         _require_grid_memory([len(axis) for axis in axes])
         return axes
     if bounds is None:
         return regular_axes(_training_bounds(model), resolution, is_sphere, cover=True)
-    ends = (
-        np.array(bounds, dtype=float).reshape(-1, 2) if np.size(bounds) == 2 * dimension else None
-    )
+    # Four flat numbers could be west, east, south, north or west, south, east, north.
+    pairs = np.array(bounds, dtype=float, ndmin=2)
+    ends = pairs if pairs.shape == (dimension, 2) else None
     if ends is not None and is_sphere and ends[0, 1] < ends[0, 0]:
         ends[0, 1] += 360
     if ends is None or not np.isfinite(ends).all() or (ends[:, 1] < ends[:, 0]).any():
@@ -119,14 +125,17 @@ def _axes(model: Any, columns: Columns, axes: Any, bounds: Any, resolution: Any)
     return regular_axes(ends, resolution, is_sphere, cover=False)
 
 
-def _covariate_grids(covariates: Any, wanted: list[Any], shape: tuple[int, ...]) -> list[Floats]:
-    given = covariates or {}
+def _covariate_grids(
+    covariates: Any, wanted: list[Any], dims: list[str], axes: list[Floats]
+) -> list[Floats]:
+    given, shape = covariates or {}, tuple(len(axis) for axis in axes[::-1])
     if set(given) != set(wanted):
         raise ValueError(
             f"The model takes the covariates {wanted} but got {list(given)}. Give covariates= as a "
             f"dict of numbers, or of arrays of the grid's shape, {shape}."
         )
-    return [np.broadcast_to(np.asarray(given[key], dtype=float), shape) for key in wanted]
+    layers = (in_grid_order(given[key], dims, axes, f"The covariate {key!r}") for key in wanted)
+    return [np.broadcast_to(np.asarray(layer, dtype=float), shape) for layer in layers]
 
 
 def _on_barrier(model: Any, X: Any) -> Any:
@@ -165,6 +174,7 @@ def predict_grid(
         that gives up to about 250,000 cells.
     covariates : dict, optional
         For each covariate, by label or else by position, a number or an array on the grid.
+        Here and in ``where``, a DataArray is matched to the grid by its coordinates.
     where : boolean array on the grid, or function of an array of coordinates, optional
         The cells to predict. The others are NaN, as are cells with a NaN covariate and cells
         on the model's ``barriers``.
@@ -184,14 +194,18 @@ def predict_grid(
     """
     xarray = require("xarray", "io")
     check_is_fitted(model)
+    if hasattr(final_estimator(model), "fine_coords"):
+        raise TypeError("A downscaler already predicts on its fine grid. Call its predict.")
     final, (columns, labels) = final_estimator(model), _input_columns(model)
     keys = labels or list(range(model.n_features_in_))
-    grid_axes = _axes(model, columns, axes, bounds, resolution)
+    dims = [str(keys[i]) if labels else "xyz"[n] for n, i in enumerate(columns.coordinates)]
+    dims = list(_DEGREES) if columns.geometry.is_sphere else dims
+    grid_axes = _axes(model, columns, dims, axes, bounds, resolution)
     shape = tuple(len(axis) for axis in grid_axes[::-1])
     layers = list(np.meshgrid(*grid_axes[::-1], indexing="ij", copy=False)[::-1])
-    layers += _covariate_grids(covariates, [keys[i] for i in columns.covariates], shape)
+    layers += _covariate_grids(covariates, [keys[i] for i in columns.covariates], dims, grid_axes)
     order = np.argsort(columns.coordinates + columns.covariates)
-    is_function = callable(where)
+    is_function, where = callable(where), in_grid_order(where, dims, grid_axes, "where")
     cells = np.flatnonzero(np.broadcast_to(True if where is None or is_function else where, shape))
     options = {} if include_noise else {"include_noise": False}
     outputs = final._output_axis() if hasattr(final, "_output_axis") else {}
@@ -235,8 +249,6 @@ def predict_grid(
         else:
             maps[:, chunk[wanted]] = predict(table)
 
-    dims = [str(keys[i]) for i in columns.coordinates] if labels else list("xyz"[: len(shape)])
-    dims = list(_DEGREES) if columns.geometry.is_sphere else dims
     attrs = _DEGREES if columns.geometry.is_sphere else {}
     coords = {dim: (dim, axis, attrs.get(dim)) for dim, axis in zip(dims, grid_axes, strict=True)}
     shaped = (np.moveaxis(each, 0, -1).reshape(*width, *shape) for each in maps)

@@ -26,6 +26,7 @@ from spatialest.io._writing import TABLE_DELIMITERS, as_single_precision, write_
 from spatialest.plot import plot_fill
 
 _METHODS = {"mra": MRAGaussianProcess, "nnrcm": NNRCMRegressor, "trig": TrigInterpolator}
+_OTHER_FORMATS = (".xlsx", ".xls", ".tif", ".tiff", ".png", ".gz", ".zip", ".zarr", ".json")
 _READING = ("variable", "time", "level", "min_quality", "missing", "coords", "encoding")
 
 
@@ -83,6 +84,8 @@ def _check_outputs(output: Path, plot: Path | None, inputs: Sequence[Path] = ())
     require("xarray", "io")
     if output.suffix.lower() not in TABLE_DELIMITERS:
         require("netCDF4", "io")
+    if output.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(f"{output} would not hold what its name says. End it in .nc or .csv.")
     taken = {path.expanduser().resolve() for path in inputs}
     if len(taken) < len(inputs):
         raise ValueError(
@@ -205,7 +208,11 @@ def _tell(kind: str, message: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--missing" in words[:-1]:  # argparse would take -1e34 for a flag.
+        at = words.index("--missing")
+        words[at : at + 2] = [f"--missing={words[at + 1]}"]
+    arguments = _parser().parse_args(words)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *details: _tell("warning", message)  # type: ignore[assignment]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from spatialest._typing import Floats
-from spatialest._wrappers import predict_distribution
+from spatialest._wrappers import final_estimator, predict_distribution
 from spatialest.distributions import Distribution
 from spatialest.validation import check_positive, require_observations, unmask
 
@@ -103,11 +103,18 @@ def pplc(y_true: Any, distribution: Distribution, k: float = 1.0) -> float:
     return float(_observed_scores(y_true, distribution, loss).sum())
 
 
+def _truth_and_distribution(estimator: Any, X: Any, y: Any) -> tuple[Any, Distribution]:
+    distribution, final = predict_distribution(estimator, X), final_estimator(estimator)
+    if hasattr(final, "_like_predictions"):
+        y = final._like_predictions(X, y)
+    return y, distribution
+
+
 def crps_scorer(estimator: Any, X: Any, y: Any) -> float:
     """Negated `crps` of a fitted estimator, pipeline or search; pass it as ``scoring=``."""
-    return -crps(y, predict_distribution(estimator, X))
+    return -crps(*_truth_and_distribution(estimator, X, y))
 
 
 def log_scorer(estimator: Any, X: Any, y: Any) -> float:
     """Negated `log_score` of a fitted estimator, pipeline or search; pass it as ``scoring=``."""
-    return -log_score(y, predict_distribution(estimator, X))
+    return -log_score(*_truth_and_distribution(estimator, X, y))

@@ -1,19 +1,20 @@
 """Check and convert users' input, once, for every estimator."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
+from spatialest._labels import meaning
+from spatialest._markers import likely_marker
 from spatialest._rows import Rows
 from spatialest._typing import Booleans, Floats
 from spatialest.geometry import Geometry, get_geometry
-
-LONGITUDE_LABELS = ("lon", "longitude", "long", "lng")
-LATITUDE_LABELS = ("lat", "latitude")
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def find_columns(
     coords: Any, geometry: str, labels: Sequence[Any] | None, n_columns: int
 ) -> Columns:
     surface = get_geometry(geometry)
-    names = [str(label).strip().lower() for label in labels or [""] * n_columns]
+    names = [meaning(label) for label in labels or [""] * n_columns]
     if coords is None:
         chosen, searched = list(range(min(2, n_columns))), list(range(n_columns))
     else:
@@ -80,8 +81,8 @@ def find_columns(
                 "geometry='sphere' needs two coordinates, longitude and latitude, but got "
                 f"{len(chosen)} (n_features = {n_columns}). Check X and coords."
             )
-        longitudes = [i for i in searched if names[i] in LONGITUDE_LABELS]
-        latitudes = [i for i in searched if names[i] in LATITUDE_LABELS]
+        longitudes = [i for i in searched if names[i] == "lon"]
+        latitudes = [i for i in searched if names[i] == "lat"]
         if len(longitudes) > 1 or len(latitudes) > 1:
             raise ValueError("X has several longitude or latitude columns; choose with coords.")
         if longitudes and latitudes:
@@ -131,6 +132,11 @@ def check_table(estimator: Any, X: Any, *, reset: bool, allow_empty: bool = Fals
     fitted, labels = list(getattr(estimator, "feature_names_in_", [])), labels_of(X)
     if not reset and labels and labels != fitted and estimator._columns.geometry.is_sphere:
         X = _match_labels(X, labels, fitted)
+    for label, dtype in X.dtypes.items() if isinstance(X, pd.DataFrame) else ():
+        if dtype.kind in "Mm":
+            raise ValueError(
+                f"The column {label!r} of X holds dates. Drop it, or convert it to numbers."
+            )
     options = {"ensure_all_finite": False, "ensure_min_samples": 0 if allow_empty else 1}
     table = validate_data(estimator, unmask(X), reset=reset, dtype=np.float64, **options)
     return _require_finite(table)
@@ -138,10 +144,6 @@ def check_table(estimator: Any, X: Any, *, reset: bool, allow_empty: bool = Fals
 
 def _match_labels(X: Any, labels: list[Any], fitted: list[str]) -> Any:
     """Reorder and rename longitude and latitude columns to what ``fit`` saw."""
-
-    def meaning(label: Any) -> Any:
-        name = str(label).strip().lower()
-        return "lon" if name in LONGITUDE_LABELS else "lat" if name in LATITUDE_LABELS else label
 
     given = {meaning(label): label for label in labels}
     wanted = [meaning(label) for label in fitted]
@@ -213,6 +215,12 @@ def check_observations(
         require_observations(int(observed.sum()))
         if not (seen := present.any(axis=0)).all():
             raise ValueError(f"Column {np.argmin(seen)} of y has no observed value. Drop it.")
+    if marker := likely_marker(values):
+        warnings.warn(
+            f"y is {marker[0]:g} in {marker[1]:,} places, far from its other values. If that "
+            "marks missing data, replace it by NaN.",
+            stacklevel=3,
+        )
     known = _check_known_noise(noise_variance, present)
     points, covariates = columns.split(table if observed.all() else table[observed])
     rows = Rows(points, covariates, values[observed], known[observed])

@@ -88,6 +88,7 @@ def test_variable_and_quality_flags(capsys):
         ("a.nc -o a.nc", "also an input"),
         ("a.nc a.nc -o out.nc", "given twice"),
         ("a.nc celsius.nc -o out.nc", "different units"),
+        ("a.nc -o out.tif", "End it in .nc"),
         ("a.nc -o nowhere/out.nc", "does not exist"),
         ("a.nc -o out.nc --variable sst", "It has: sea_surface_temperature, wind_speed"),
         ("a.nc -o out.nc --resolution 1e-7", "coarser resolution"),
@@ -105,6 +106,21 @@ def test_bad_input_gets_one_line_and_changes_no_file(tmp_path, capsys, arguments
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_tables_of_different_variables_are_not_pooled_and_at_keeps_every_row(tmp_path, capsys):
+    places = np.random.default_rng(0).uniform([10, 40], [12, 41], (100, 2))
+    table = pd.DataFrame(places, columns=["lon", "lat"]).assign(sst=temperature(*places.T))
+    table.loc[3, "sst"] = -1e34
+    pd.concat([table] * 3).to_csv("sst.csv", index=False)
+    table.rename(columns={"sst": "salt"}).to_csv("salt.csv", index=False)
+    table.assign(lat=table.lat.where(table.index != 5)).to_csv("at.csv", index=False)
+    fill = ["fill", "-q", "--missing", "-1e34", "sst.csv"]
+    assert main([*fill, "salt.csv", "-o", "out.nc"]) == 1
+    assert "different variables" in capsys.readouterr().err
+    assert main([*fill, "-o", "out.nc"]) == main([*fill, "-o", "out.csv", "--at", "at.csv"]) == 0
+    assert xr.load_dataset("out.nc").sst.size < 3000
+    assert np.flatnonzero(pd.read_csv("out.csv").sst.isna()).tolist() == [5]
 
 
 def test_a_missing_extra_is_named(monkeypatch, capsys):

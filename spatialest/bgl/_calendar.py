@@ -35,6 +35,10 @@ class Calendar:
         """December to February is 0."""
         return (self.months + 1) % 12 // 3
 
+    @property
+    def rows_a_month(self) -> float:
+        return len(self) / len(np.unique(12 * self.years + self.months))
+
     def folds(self, most: int = 5) -> list[Booleans]:
         """Runs of whole years; within a single year, rows dealt in runs inside each month."""
         years, numbers = np.unique(self.years, return_inverse=True)

@@ -1,5 +1,6 @@
 """Check the training data, and remember its form so that predictions can be given alike."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from spatialest._typing import Booleans, Floats
+from spatialest._units import conversion, guess_conversion
 from spatialest.bgl._calendar import Calendar, require_known_months
 from spatialest.bgl._inputs import (
     Grid,
@@ -18,7 +20,6 @@ from spatialest.bgl._inputs import (
     time_dim,
 )
 from spatialest.bgl._regrid import interpolation_matrix
-from spatialest.bgl._units import conversion, guess_conversion
 from spatialest.geometry import get_geometry
 from spatialest.validation import check_values, require_observations
 
@@ -26,6 +27,8 @@ _RESCALED = (
     "X and y vary by very different amounts, so they are taken to be in different units, and X is "
     "rescaled to match. Convert X to the unit of y to keep a projection's change exact."
 )
+_ANOMALIES = "X is near zero, far from the training data. If it holds anomalies, add their mean."
+_DAILY = "The model was fitted to monthly fields, but X has many a month. Average X by month."
 
 
 def _table(estimator: Any, series: Series, reset: bool) -> Floats:
@@ -61,10 +64,11 @@ class Frame:
     is_dated: bool
     is_located: bool
     is_flat: bool
+    is_monthly: bool
 
     def read(self, estimator: Any, X: Any) -> tuple[Floats, Calendar]:
         series = Series.of(X, self.coarse_grid)
-        require_same_grid(series.grid, self.coarse_grid)
+        require_same_grid(series.grid, self.coarse_grid, "X is not on the coarse")
         coarse = _sea(_table(estimator, series, reset=False), self.coarse_cells)
         if series.units and self.coarse_units:
             coarse = np.polyval(conversion(series.units, self.coarse_units), coarse)
@@ -74,6 +78,8 @@ class Frame:
                 "X is about 273 away from the training data. Give it in the unit that fit was "
                 "given."
             )
+        if abs(coarse.mean()) < abs(level) / 4 and abs(level) > 5 * spread > 0 and self.is_located:
+            warnings.warn(_ANOMALIES, stacklevel=4)
         if self.is_dated and series.dates is None:
             raise ValueError(
                 "The model was fitted with dates, but X has none. Give a dated DataFrame or "
@@ -81,7 +87,16 @@ class Frame:
             )
         calendar = series.calendar(len(coarse)) if self.is_dated else Calendar.undated(len(coarse))
         require_known_months(calendar, self.months)
+        if self.is_monthly and calendar.rows_a_month > 15:
+            warnings.warn(_DAILY, stacklevel=4)
         return np.polyval(self.to_fine_unit, coarse), calendar
+
+    def align(self, X: Any, y: Any) -> Any:
+        """Check that ``y`` has the dates of ``X`` and the fine grid, and order its dimensions."""
+        truth = Series.of(y, self.fine_grid)
+        require_same_dates(Series.of(X), truth)
+        require_same_grid(truth.grid, self.fine_grid, "y is not on the fine")
+        return y if truth.grid is None else self.wrap(truth.table, X)
 
     def wrap(self, fields: Floats, X: Any, rows: slice = slice(None)) -> Any:
         """Give fields, with any draws on a last axis, the form that ``y`` had."""
@@ -156,6 +171,7 @@ def read_training(estimator: Any, X: Any, y: Any) -> TrainingData:
         calendar.is_dated,
         regrid is not None,
         values.ndim == 1,
+        calendar.is_dated and calendar.rows_a_month == 1,
     )
     return TrainingData(
         frame,

@@ -7,17 +7,11 @@ import numpy as np
 
 from spatialest._dates import as_dates, years_months_days
 from spatialest._extras import require
+from spatialest._labels import find_time_dim, is_data_array, meaning
 from spatialest._typing import Floats
 from spatialest.bgl._calendar import Calendar
 from spatialest.geometry import SPHERE, Geometry, get_geometry
-from spatialest.validation import (
-    LATITUDE_LABELS,
-    LONGITUDE_LABELS,
-    check_degrees,
-    find_columns,
-    labels_of,
-    unmask,
-)
+from spatialest.validation import check_degrees, find_columns, labels_of, unmask
 
 
 @dataclass(frozen=True)
@@ -41,14 +35,9 @@ class Grid:
     def places(self) -> tuple[Floats | None, bool]:
         """Each cell's coordinates, if there are any, and whether they are degrees."""
         found = []
-        for labels, unit in (
-            (LONGITUDE_LABELS, "degrees_east"),
-            (LATITUDE_LABELS, "degrees_north"),
-        ):
+        for role, unit in (("lon", "degrees_east"), ("lat", "degrees_north")):
             names = (
-                n
-                for n, c in self.coords.items()
-                if n.lower().removeprefix("nav_") in labels or c[2].get("units") == unit
+                n for n, c in self.coords.items() if meaning(n) == role or c[2].get("units") == unit
             )
             found.append(next(names, ""))
         if all(found):
@@ -72,11 +61,10 @@ class Grid:
 
 
 def time_dim(array: Any) -> Any:
-    dated = [
-        dim for dim in array.dims if dim in array.coords and as_dates(array[dim].values) is not None
-    ]
-    named = [dim for dim in array.dims if str(dim).lower() == "time"]
-    return [*named, *dated, array.dims[0]][0]
+    dim = find_time_dim(array)
+    if dim is None and meaning(array.dims[0]) in ("lon", "lat"):
+        raise ValueError("This field has no time axis. Select with a list or a slice, as in [[0]].")
+    return array.dims[0] if dim is None else dim
 
 
 @dataclass(frozen=True)
@@ -90,14 +78,10 @@ class Series:
 
     @classmethod
     def of(cls, data: Any, like: Grid | None = None) -> "Series":
-        if not (hasattr(data, "dims") and hasattr(data, "coords")):
+        if not is_data_array(data):
             dates = as_dates(data.index) if hasattr(data, "iloc") else None
             return cls(
                 unmask(data), None if dates is None else years_months_days(dates), None, None
-            )
-        if hasattr(data, "data_vars"):
-            raise TypeError(
-                f"Give one variable of the Dataset, such as data[{next(iter(data), 'name')!r}]."
             )
         time = time_dim(data)
         is_alike = like is not None and set(like.dims) == set(data.dims) - {time}
@@ -146,7 +130,7 @@ def require_same_dates(coarse: Series, fine: Series) -> None:
         )
 
 
-def require_same_grid(given: Grid | None, fitted: Grid | None) -> None:
+def require_same_grid(given: Grid | None, fitted: Grid | None, complaint: str) -> None:
     new, old = (grid.places()[0] if grid else None for grid in (given, fitted))
     if new is None or old is None or not fitted:
         return
@@ -158,7 +142,7 @@ def require_same_grid(given: Grid | None, fitted: Grid | None) -> None:
         > 1e-4 * np.nanmax(np.nanmax(old, axis=0) - np.nanmin(old, axis=0)) + 1e-12
     ):
         raise ValueError(
-            "X is not on the coarse grid that the model was fitted to. Select or reindex it alike."
+            f"{complaint} grid that the model was fitted to. Select or reindex it alike."
         )
 
 
@@ -172,8 +156,7 @@ def locate(given: Any, series: Series, n_cells: int, name: str) -> tuple[Floats 
         raise ValueError(
             f"{name} has shape {np.shape(given)}; it needs a row for each of the {n_cells} cells."
         )
-    names = {str(label).lower() for label in labels or ()}
-    if names & set(LONGITUDE_LABELS) and names & set(LATITUDE_LABELS):
+    if {"lon", "lat"} <= set(map(meaning, labels or ())):
         return places[:, find_columns(None, "sphere", labels, places.shape[1]).coordinates], True
     return places, False
 

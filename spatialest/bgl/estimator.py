@@ -203,7 +203,12 @@ class BGLDownscaler(Regressor):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R² over the observed entries of ``y``, averaged over the cells."""
         predicted = Series.of(self.predict(X)).table
-        return mean_r2(Series.of(y, self._frame.fine_grid).table, predicted, sample_weight)
+        truth = self._like_predictions(X, y)
+        return mean_r2(Series.of(truth).table, predicted, sample_weight)
+
+    def _like_predictions(self, X: Any, y: Any) -> Any:
+        check_is_fitted(self)
+        return self._frame.align(X, y)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -11,9 +11,12 @@ from spatialest._resources import require_memory
 from spatialest._typing import Floats
 from spatialest.io._cf_variables import (
     dates_of,
+    declares_markers,
     decoded,
+    degrees_per_unit,
     find,
     is_numeric,
+    is_projected,
     role_of,
     spread,
     unrotated,
@@ -22,7 +25,7 @@ from spatialest.io._cf_variables import (
 from spatialest.io._scene import Request, Scene
 
 DEFAULT_QUALITY = 4
-_GHRSST = ("sea_surface_temperature", "analysed_sst")
+GHRSST_NAMES = ("sea_surface_temperature", "analysed_sst")
 _LAND_FLAG = 2  # Bit 1 of l2p_flags.
 _DESCRIPTIVE = ("long_name", "standard_name", "units")
 _REFERENCES = ("bounds", "coordinates", "ancillary_variables", "cell_measures", "climatology")
@@ -36,6 +39,8 @@ def _coordinates(variables: dict[str, Any], variable: Any, request: Request) -> 
                 f"lacks {' or '.join(request.coords)}. It has: {', '.join(variables)}", "coords"
             )
         lon, lat = (variables[name] for name in request.coords)
+        if (role_of(lon), role_of(lat)) == ("latitude", "longitude"):
+            lon, lat = lat, lon
         return (
             (lon, lat, None)
             if {*lon.dimensions, *lat.dimensions} <= set(variable.dimensions)
@@ -70,7 +75,7 @@ def _choose_variable(variables: dict[str, Any], request: Request) -> Any:
         and not hasattr(variables[n], "flag_meanings")
     ]
     return variables[
-        request.choose_variable(offered, [n for n in offered if n in _GHRSST][:1] or likely)
+        request.choose_variable(offered, [n for n in offered if n in GHRSST_NAMES][:1] or likely)
     ]
 
 
@@ -110,6 +115,11 @@ def _choose_slice(
     is_axis = (
         time is not None and time.ndim <= 1 and (time.size == 1 or time.dimensions[0] in sizes)
     )
+    if time is not None and not is_axis and request.time is not None and "time" not in sizes:
+        raise ValueError(
+            f"{request.path} has a time for each place, not time steps. Leave --time out to pool "
+            "them."
+        )
     along = time.dimensions[0] if is_axis and time.ndim else "time"
     dates = dates_of(time) if is_axis else list(range(sizes.get(along, 1)))
     index[along] = _choose_step(dates, request)
@@ -146,11 +156,9 @@ def _read(file: Any, request: Request) -> Scene:
             spread(values, tuple(d for d in source.dimensions if d in dims), dims), shape
         ).ravel()
 
-    X, y = np.column_stack([pixels(lon), pixels(lat)]), pixels(variable).copy()
-    if (
-        not {*variable.ncattrs()} & {"_FillValue", "missing_value", "valid_range", "valid_min"}
-        or request.missing
-    ):
+    X = np.column_stack([pixels(each) * degrees_per_unit(each) for each in (lon, lat)])
+    y = pixels(variable).copy()
+    if request.missing or not declares_markers(variable):
         y = request.without_markers(y, variable.name)
     beside = {n: v for n, v in variables.items() if set(v.dimensions) <= set(variable.dimensions)}
     if "quality_level" in beside:
@@ -166,13 +174,15 @@ def _read(file: Any, request: Request) -> Scene:
         bits = np.nan_to_num(pixels(flags, lambda source, at: source[at])).astype(np.int64)
         y[(bits & _LAND_FLAG > 0) & (bits != getattr(flags, "_FillValue", None))] = np.nan
 
-    if not (located := (np.abs(X) <= [720, 90]).all(axis=1)).any():
+    is_plane = is_projected(lon) and is_projected(lat)
+    if not (located := (np.abs(X) <= (np.inf if is_plane else [720, 90])).all(axis=1)).any():
         raise request.ambiguous(f"has no valid degrees in {lon.name} and {lat.name}", "coords")
     X = X[located] if mapping is None else unrotated(X[located], mapping)
     attrs = {key: str(variable.getncattr(key)) for key in _DESCRIPTIVE if key in variable.ncattrs()}
     is_grid = lon.ndim == lat.ndim == 1 and mapping is None
     layout = "points" if sum(size > 1 for size in shape) < 2 else "grid" if is_grid else "swath"
-    return Scene(X, y[located], variable.name, attrs, valid_range(variable), date, "sphere", layout)
+    geometry = "plane" if is_plane else "sphere"
+    return Scene(X, y[located], variable.name, attrs, valid_range(variable), date, geometry, layout)
 
 
 def _require_whole(request: Request) -> None:

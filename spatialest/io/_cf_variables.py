@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from spatialest._extras import require
+from spatialest._labels import LATITUDE_LABELS, LONGITUDE_LABELS
 from spatialest._typing import Floats
 from spatialest.geometry import Geometry
-from spatialest.validation import LATITUDE_LABELS, LONGITUDE_LABELS
 
-_SIGNS = {"longitude": ("e(ast)?", LONGITUDE_LABELS), "latitude": ("n(orth)?", LATITUDE_LABELS)}
+_SIGNS = {
+    "longitude": ("e(ast)?|w(est)?", LONGITUDE_LABELS),
+    "latitude": ("n(orth)?|south", LATITUDE_LABELS),
+}
 
 
 def is_numeric(variable: Any) -> bool:
@@ -90,12 +93,35 @@ def role_of(variable: Any) -> str | None:
         if standard == f"grid_{role}" or variable.name == f"r{role[:3]}":
             return f"grid_{role}"
         if (
-            re.fullmatch(f"degrees?[_ ]?{direction}", units)
+            re.fullmatch(f"degrees?[_ ]?({direction})", units)
             or standard == role
             or variable.name.lower() in labels
         ):
             return role
     return "time" if " since " in units or variable.name.lower() == "time" else None
+
+
+def declares_markers(variable: Any) -> bool:
+    """A fill value of NaN says nothing: xarray adds one to every float."""
+    names = {*variable.ncattrs()} & {"_FillValue", "missing_value", "valid_range", "valid_min"}
+    return any(str(variable.getncattr(name)) != "nan" for name in names)
+
+
+def _units_of(variable: Any) -> str:
+    return str(getattr(variable, "units", "")).strip().lower()
+
+
+def degrees_per_unit(coordinate: Any) -> float:
+    if re.fullmatch("degrees?([_ ]?(w|west|south)|[_ ]s)", _units_of(coordinate)):
+        return -1.0
+    return 180 / np.pi if re.fullmatch("rad(ians?)?", _units_of(coordinate)) else 1.0
+
+
+def is_projected(coordinate: Any) -> bool:
+    return bool(
+        re.fullmatch("k?m|(kilo)?met(er|re)s?", _units_of(coordinate))
+        or str(getattr(coordinate, "standard_name", "")).startswith("projection_")
+    )
 
 
 def find(variables: dict[str, Any], variable: Any, role: str) -> Any:

@@ -21,7 +21,7 @@ _OTHERS = {
 
 
 def read_places(path: PathLike, coords: Sequence[str] | None, encoding: str | None) -> Scene:
-    """Read only the coordinates of a table."""
+    """Read only the coordinates of a table, with NaN where a row lacks one."""
     request = Request(existing_file(path), None, None, None, None, [], coords, encoding)
     return read_table(request, places_only=True)
 
@@ -50,7 +50,8 @@ def read(
         A step's number from 0, or the start of its date, such as "2017-05-14". For a table,
         "all" pools its times.
     level : int, optional
-        The index along a dimension that is neither horizontal nor time, such as depth.
+        The index along a dimension that is neither horizontal nor time, such as depth. For a
+        table with a column of depths, the number of one, from 0 for the least.
     min_quality : int, optional
         The lowest GHRSST ``quality_level`` kept, from 0 to 5. The default is 4, "acceptable".
     missing : float or sequence of float, optional

@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from spatialest._markers import likely_marker
 from spatialest._typing import Floats
-
-_MARKERS = np.array(
-    [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
-)
-_MARKERS = np.concatenate([_MARKERS, [999, 999.9, 9999, 9999.9, 99999, 32767, 65535]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,18 +91,11 @@ class Request:
                 np.nan,
                 values,
             )
-        seen = values[np.isfinite(values)]
-        for end in (seen.min(), seen.max()) if len(seen) else ():
-            others = seen[seen != end]
-            if len(others) and (np.isclose(end, _MARKERS, rtol=1e-6).any() or abs(end) > 1e19):
-                usual = np.ptp(np.quantile(others, [0.1, 0.9]))
-                if np.abs(others - end).min() > usual * (
-                    2 if len(seen) - len(others) == 1 else 0.5
-                ):
-                    raise ValueError(
-                        f"{self.path}: {name} is {end:g} in {len(seen) - len(others):,} places, "
-                        "far from its other values. If that marks missing data, give "
-                        f"--missing={end:g}; if not, --missing=none (in Python, "
-                        f"missing=[{end:g}] or [])."
-                    )
+        if marker := likely_marker(values):
+            value, count = marker
+            raise ValueError(
+                f"{self.path}: {name} is {value:g} in {count:,} places, far from its other values. "
+                f"If that marks missing data, give --missing={value:g}; if not, --missing=none "
+                f"(in Python, missing=[{value:g}] or [])."
+            )
         return values

@@ -6,35 +6,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from io import StringIO
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatialest._labels import LONGITUDE_LABELS
 from spatialest._typing import Booleans, Floats
+from spatialest.io._header import coordinate_columns, counts_backwards, is_level, is_name, is_time
 from spatialest.io._scene import Request, Scene
-from spatialest.io._text import decode, keyword, numbers, tidy, uses_decimal_commas
-from spatialest.validation import LATITUDE_LABELS, LONGITUDE_LABELS
+from spatialest.io._text import (
+    decode,
+    groups_thousands_by_points,
+    keyword,
+    numbers,
+    tidy,
+    uses_decimal_commas,
+)
 
-_PAIRS = (
-    ((*LONGITUDE_LABELS, "decimallongitude"), (*LATITUDE_LABELS, "decimallatitude")),
-    (("x", "easting"), ("y", "northing")),
-)
-_TIMES = ("time", "date", "datetime", "timestamp", "year", "month", "day")
-_LABELS = (
-    "",
-    "id",
-    "index",
-    "no",
-    "nr",
-    "row",
-    "fid",
-    "station",
-    "stationid",
-    "site",
-    "siteid",
-    "name",
-    "unnamed0",
-)
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _LINES_TO_HEADER = 200
 
@@ -47,42 +36,49 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     return ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
 
 
-def _coordinate_columns(row: list[str], request: Request) -> tuple[list[int], bool] | None:
-    """Their positions, and whether they are degrees."""
-    keys = list(map(keyword, row))
-    if request.coords is not None:
-        labels, wanted = (
-            [tidy(label).casefold() for label in each] for each in (row, request.coords)
-        )
-        is_plane = keyword(request.coords[0]) in _PAIRS[1][0]
-        return (
-            ([labels.index(name) for name in wanted], not is_plane)
-            if set(wanted) <= set(labels)
-            else None
-        )
-    for pair in _PAIRS:
-        found = [[i for i, key in enumerate(keys) if key in labels] for labels in pair]
-        if all(found):
-            if max(map(len, found)) > 1:
-                raise request.ambiguous(
-                    f"has several columns that could be one coordinate: {', '.join(row)}", "coords"
-                )
-            return [found[0][0], found[1][0]], pair is _PAIRS[0]
-    return None
-
-
 def _is_data(row: list[str], coordinates: list[int]) -> bool:
     """False for comments, units, repeated headers, footers and a spreadsheet's totals."""
     first, place = row[0].strip(), "".join(row[i] for i in coordinates if i < len(row)).strip()
-    if first.startswith("#") or first.lower().rstrip(":") in _SUMMARIES:
+    # "#N/A" or "#12" is a station's name, if the row has its coordinates.
+    is_label = 0 not in coordinates and first[1:2].strip() and place
+    if (first.startswith("#") and not is_label) or first.lower().rstrip(":") in _SUMMARIES:
         return False
     return sum(map(bool, map(str.strip, row))) > 1 and (not place or any(map(str.isdigit, place)))
+
+
+def _find_header(head: str, request: Request) -> tuple[str, int, list[str], list[str]]:
+    """The delimiter, the header's line and labels, and the row of units below it, or blanks."""
+    for delimiter in ",;\t| ":
+        rows = list(islice(_rows(head, delimiter), _LINES_TO_HEADER))
+        if found := [i for i, (_, row) in enumerate(rows) if coordinate_columns(row, request)]:
+            break
+    else:
+        raise request.ambiguous(
+            "has no header that names its coordinates, such as lon and lat, or x and y", "coords"
+        )
+    # A title may name the coordinates too; the header is the last such row before any number.
+    numeric = (
+        i
+        for i, (_, row) in enumerate(rows)
+        if i > found[0]
+        and not numbers(row, False)[1].all()
+        and np.isfinite(numbers(row, True)[0]).any()
+    )
+    first_data = next(numeric, len(rows))
+    at = max(i for i in found if i < first_data)
+    start, header = rows[at]
+    units = rows[at + 1][1] if at + 1 < first_data else []
+    if header[0].strip() == "#" and len(rows[min(first_data, len(rows) - 1)][1]) < len(header):
+        header, units = header[1:], units[1:]  # numpy.savetxt writes its header as a comment.
+    header = [header[0].removeprefix("#") or header[0], *header[1:]]
+    return delimiter, start, header, units + [""] * len(header)
 
 
 @dataclass(frozen=True)
 class _Table:
     request: Request
     header: list[str]
+    units: list[str]
     lines: list[int]
     columns: list[tuple[str, ...]]
     coordinates: list[int]
@@ -91,33 +87,8 @@ class _Table:
 
     @classmethod
     def parse(cls, text: str, request: Request) -> "_Table":
-        head = text[:200_000]
-        for delimiter in ",;\t| ":
-            rows = list(islice(_rows(head, delimiter), _LINES_TO_HEADER))
-            found = [
-                (line, row, at) for line, row in rows if (at := _coordinate_columns(row, request))
-            ]
-            if found:
-                break
-        else:
-            raise request.ambiguous(
-                "has no header that names its coordinates, such as lon and lat, or x and y",
-                "coords",
-            )
-        # A title may name the coordinates too; the header is the last such row before any number.
-        data_from = next(
-            (
-                n
-                for n, row in rows
-                if n > found[0][0]
-                and not numbers(row, False)[1].all()
-                and np.isfinite(numbers(row, True)[0]).any()
-            ),
-            np.inf,
-        )
-        start, header, (coordinates, is_sphere) = [each for each in found if each[0] < data_from][
-            -1
-        ]
+        delimiter, start, header, units = _find_header(text[:200_000], request)
+        coordinates, is_sphere = coordinate_columns(header, request) or ([], False)
         lines, records, width = [], [], len(header)
         for line, row in _rows(text, delimiter):
             if line <= start or not _is_data(row, coordinates):
@@ -143,10 +114,22 @@ class _Table:
         ):
             raise ValueError(f"{request.path} ends in the middle of a row. Is it truncated?")
         columns = list(zip(*records, strict=True))
-        commas = uses_decimal_commas(
-            columns, default=any("," in cell for cell in columns[coordinates[0]][:2000])
-        )
-        return cls(request, list(map(tidy, header)), lines, columns, coordinates, is_sphere, commas)
+        commas = any("," in cell for cell in columns[coordinates[0]][:2000])
+        if not (commas or is_sphere or delimiter == ","):
+            commas = any(map(groups_thousands_by_points, columns))
+        labels, commas = list(map(tidy, header)), uses_decimal_commas(columns, default=commas)
+        return cls(request, labels, units, lines, columns, coordinates, is_sphere, commas)
+
+    def places(self) -> Floats:
+        axes = []
+        for axis, i in enumerate(self.coordinates):
+            values = self.request.without_markers(self.numbers(i), self.header[i])
+            is_backwards = counts_backwards(f"{self.header[i]} {self.units[i]}", axis)
+            # Negative numbers under "West" have been given their sign already.
+            axes.append(
+                -values if self.is_sphere and is_backwards and (values > 0).any() else values
+            )
+        return np.column_stack(axes)
 
     def numbers(self, column: int) -> Floats:
         cells = self.columns[column]
@@ -167,7 +150,9 @@ class _Table:
             values, is_bad = numbers(cells[:: len(cells) // 2000 + 1], self.decimal_commas)
             if i not in self.coordinates and np.isfinite(values).sum() > is_bad.sum():
                 offered.append(self.header[i])
-        likely = [name for name in offered if keyword(name) not in _TIMES + _LABELS]
+        likely = [name for name in offered if not (is_time(name) or is_name(name))]
+        if len(likely) > 1 and _revisits(self.places(), np.arange(len(self.lines))):
+            likely = [name for name in likely if not is_level(name)]
         if self.header.count(name := self.request.choose_variable(offered, likely)) > 1:
             raise ValueError(f"{self.request.path} has two columns named {name!r}. Rename one.")
         return self.header.index(name)
@@ -176,22 +161,18 @@ class _Table:
         """Times along a track are pooled, but repeated visits to the same places are steps."""
         wanted = self.request.time
         parts = [
-            cells
-            for name, cells in zip(self.header, self.columns, strict=True)
-            if keyword(name) in _TIMES
+            cells for name, cells in zip(self.header, self.columns, strict=True) if is_time(name)
         ]
         times = pd.Series(
             ["-".join(map(str.strip, each)) for each in zip(*parts, strict=True)] or [""] * len(X)
         )
         steps = times.unique()
-        if wanted is None and len(steps) > 1:
-            visits = pd.DataFrame(X).assign(time=times).drop_duplicates()
-            if visits.duplicated([0, 1], keep=False).mean() > 0.5:
-                raise self.request.ambiguous(
-                    f"has {len(steps)} times, from 0 ({steps[0]}) to {len(steps) - 1} "
-                    f"({steps[-1]}); 'all' pools them",
-                    "time",
-                )
+        if wanted is None and len(steps) > 1 and _revisits(X, times):
+            raise self.request.ambiguous(
+                f"has {len(steps)} times, from 0 ({steps[0]}) to {len(steps) - 1} "
+                f"({steps[-1]}); 'all' pools them",
+                "time",
+            )
         if wanted in (None, "all"):
             return np.ones(len(X), dtype=bool)
         is_number = str(wanted).isdigit() and int(wanted) < len(steps) and str(wanted) not in steps
@@ -199,6 +180,30 @@ class _Table:
         if not (chosen := chosen if chosen.any() else times.str.startswith(str(wanted))).any():
             raise self.request.ambiguous(f"has no time that matches {wanted!r}", "time")
         return chosen.to_numpy()
+
+    def rows_of_one_level(self, X: Floats, variable: str) -> Booleans:
+        """Several depths at the same places are levels; one depth a place is only a remark."""
+        wanted, everything = self.request.level, np.ones(len(X), dtype=bool)
+        columns = [i for i, name in enumerate(self.header) if is_level(name) and name != variable]
+        if not columns:
+            if wanted:
+                raise ValueError(f"{self.request.path} has no column of depths. Leave --level out.")
+            return everything
+        depths = numbers(self.columns[columns[0]], self.decimal_commas)[0]
+        if wanted is None and (self.request.time == "all" or not _revisits(X, depths)):
+            return everything
+        levels = np.unique(depths[np.isfinite(depths)])
+        if wanted is None or not -len(levels) <= wanted < len(levels):
+            raise self.request.ambiguous(
+                f"has {len(levels)} levels of {self.header[columns[0]]}, numbered from 0", "level"
+            )
+        return depths == levels[wanted]
+
+
+def _revisits(X: Floats, steps: Any) -> bool:
+    """Whether most rows share their place with a row of another step."""
+    visits = pd.DataFrame(X).assign(step=steps).dropna().drop_duplicates()
+    return len(visits) > 0 and bool(visits.duplicated([0, 1], keep=False).mean() > 0.5)
 
 
 def read_table(request: Request, places_only: bool = False) -> Scene:
@@ -217,9 +222,7 @@ def read_table(request: Request, places_only: bool = False) -> Scene:
         raise ValueError(
             f"{request.path} could not be split into fields ({error}). Is a quote left open?"
         ) from error
-    X = np.column_stack(
-        [request.without_markers(table.numbers(i), table.header[i]) for i in table.coordinates]
-    )
+    X = table.places()
     name, y = "value", np.full(len(X), np.nan)
     if not places_only:
         name = table.header[column := table.variable()] or name
@@ -230,12 +233,9 @@ def read_table(request: Request, places_only: bool = False) -> Scene:
             "--encoding.",
             stacklevel=3,
         )
-    if request.min_quality or request.level:
-        raise ValueError(
-            f"{request.path} is a table, which has no quality or vertical levels. Leave those "
-            "options out."
-        )
-    if (unplaced := np.isnan(X).any(axis=1)).any():
+    if request.min_quality:
+        raise ValueError(f"{request.path} is a table, with no quality levels. Leave that out.")
+    if (unplaced := np.isnan(X).any(axis=1)).any() and not places_only:
         warnings.warn(
             f"{request.path.name}: {unplaced.sum()} rows lack a coordinate and are left out.",
             stacklevel=3,
@@ -250,7 +250,10 @@ def read_table(request: Request, places_only: bool = False) -> Scene:
             "they may be swapped",
             "coords",
         )
-    kept = ~unplaced & (True if places_only else table.rows_of_one_time(X))
+    kept = np.ones(len(X), dtype=bool)
+    if not places_only:
+        kept = ~unplaced & table.rows_of_one_time(X)
+        kept &= table.rows_of_one_level(np.where(kept[:, None], X, np.nan), name)
     return Scene(
         X[kept],
         y[kept],

@@ -35,6 +35,8 @@ _BLANKS = (
     "missing",
     "<na>",
 )
+_UNIT_WORDS = ("deg", "degrees", "dd", "m", "km", *"nsew", "north", "south", "east", "west")
+_SEXAGESIMAL = re.compile(r"\s*(\d+)[°\s]\s*([\d.,]+)['′’\s]*(?:([\d.,]+)[\"″\s]*)?([NSEW])\s*")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?"
 
 
@@ -64,11 +66,7 @@ def keyword(label: str) -> str:
     words = re.findall(
         r"[^\W_]+", re.sub(r"[(\[].*|°.*", "", unicodedata.normalize("NFKC", label).lower())
     )
-    return "".join(
-        w
-        for i, w in enumerate(words)
-        if not i or w not in ("deg", "degrees", "dd", "e", "n", "east", "north", "m", "km")
-    )
+    return "".join(w for i, w in enumerate(words) if not i or w not in _UNIT_WORDS)
 
 
 def _cleaned(cells: Sequence[str]) -> pd.Series:
@@ -93,6 +91,27 @@ def uses_decimal_commas(columns: Sequence[Sequence[str]], default: bool) -> bool
     return bool(commas > points) if commas != points else default
 
 
+def groups_thousands_by_points(cells: Sequence[str]) -> bool:
+    """True where "1.100" stands beside "948": as a decimal it would be far too small."""
+    text = _cleaned(cells[:2000])
+    grouped, whole = (
+        text[text.str.fullmatch(pattern)] for pattern in (_GROUPED.format(".", ","), r"-?\d{1,3}")
+    )
+    if not (len(grouped) and len(whole)):
+        return False
+    leading = grouped.str.split(".").str[0].astype(float).abs()
+    return bool(whole.astype(float).abs().median() > 20 * leading.median())
+
+
+def _sexagesimal(cell: str) -> str:
+    """Turn degrees, minutes and any seconds before N, S, E or W into decimal degrees."""
+    if not (match := _SEXAGESIMAL.fullmatch(cell)):
+        return cell
+    *parts, side = match.groups("0")
+    values = pd.to_numeric([part.replace(",", ".") for part in parts], errors="coerce")
+    return f"{values @ [1, 1 / 60, 1 / 3600]:.10f}{side}" if (values[1:] < 60).all() else "?" + cell
+
+
 def numbers(
     cells: Sequence[str], decimal_commas: bool, degrees: bool = False
 ) -> tuple[Floats, Booleans]:
@@ -102,7 +121,7 @@ def numbers(
         values[:] = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
     hard = np.flatnonzero(np.isnan(values))
     text, (mark, other) = (
-        _cleaned([cells[i] for i in hard.tolist()]),
+        _cleaned([_sexagesimal(cells[i]) if degrees else cells[i] for i in hard.tolist()]),
         ",." if decimal_commas else ".,",
     )
     is_blank = text.str.lower().isin(_BLANKS).to_numpy()

@@ -10,7 +10,7 @@ from spatialest.nnrcm._graph import Nodes
 from spatialest.nnrcm._kriging import Kriged, as_sites, condition
 from spatialest.nnrcm._lanes import Components
 
-_WEIGHT_IN_GAPS, _SAMPLE = 0.3, 1000
+_WEIGHTS, _SAMPLE = (0.4, 0.9), 1000  # The nearest ones' weight in gaps, and among the data.
 _ANY_RANK = np.iinfo(np.int64).max
 
 
@@ -54,12 +54,12 @@ class Roughness:
     ) -> tuple[Floats, Floats]:
         """Return the inflation and the degrees of freedom, given the ``wide`` set's inflation.
 
-        Among the data the nearest alone count, as in the fit. In a gap the error comes from
+        Among the data the nearest count most, as in the fit. In a gap the error comes from
         longer scales, of which the wide set tells more.
         """
         used = np.flatnonzero(self.sources[target])
         quadratics = np.sum([nearest[v].quadratics for v in used], axis=0)
         counts = np.sum([nearest[v].counts for v in used], axis=0)
         closeness = np.mean([self.usual[v] / nearest[v].variances for v in used], axis=0)
-        weight = _WEIGHT_IN_GAPS + (1 - _WEIGHT_IN_GAPS) * np.minimum(closeness, 1)
+        weight = np.interp(closeness, (0, 1), _WEIGHTS)
         return ((df - 2 + quadratics) / (df + counts)) ** weight * wide ** (1 - weight), df + counts

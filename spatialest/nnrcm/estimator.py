@@ -229,6 +229,11 @@ class NNRCMRegressor(PointRegressor):
         tags.target_tags.multi_output = True
         return tags
 
+    def _like_predictions(self, X: Any, y: Any) -> Any:
+        given, fitted = labels_of(y), getattr(self, "_output_labels", None)
+        is_shuffled = given and fitted and given != fitted and set(given) == set(fitted)
+        return y[fitted] if is_shuffled else y
+
     def _output_axis(self) -> dict[str, Any]:
         labels = self._output_labels or np.arange(len(self.correlation_))
         return {} if self._is_flat else {"variable": labels}

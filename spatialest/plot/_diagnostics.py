@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialest.geometry import wrap_longitude
 from spatialest.metrics import coverage
-from spatialest.plot._maps import label_coordinates, new_axes, plain
+from spatialest.plot._maps import fitted_as, label_coordinates, new_axes, plain
 from spatialest.validation import check_values
 
 
@@ -32,6 +32,7 @@ def plot_misfit(model: Any, X: Any, ax: Any = None, units: str = "units of y", *
 
     Screened rows are black. ``style`` goes to ``scatter``. Returns the axes.
     """
+    model = fitted_as(model, "TrigInterpolator")
     points, geometry = model._check_targets(X)[0], model._columns.geometry
     if len(points) != len(model.misfit_) or len(model.bounds_) != 2:
         raise ValueError("X must be the rows that the model was fitted to, with two coordinates.")
@@ -67,6 +68,7 @@ def plot_misfit_by_distance(
 
     This is figure 3 of Castro et al. ``others`` holds more predictions by label. Returns the axes.
     """
+    model = fitted_as(model, "TrigInterpolator")
     distances = model._fitted.tree.query(model._check_targets(X)[0])[0]
     y, ax = check_values(y, len(distances)), new_axes() if ax is None else ax
     seen = ~np.isnan(y)

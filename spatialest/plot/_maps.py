@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from spatialest._extras import require
+from spatialest._labels import is_data_array
 
 
 def new_axes(n_panels: int = 1, aspect: float = 0.75) -> Any:
@@ -12,6 +14,15 @@ def new_axes(n_panels: int = 1, aspect: float = 0.75) -> Any:
     return require("matplotlib.pyplot", "plot").subplots(
         1, n_panels, figsize=size, layout="constrained"
     )[1]
+
+
+def fitted_as(model: Any, name: str) -> Any:
+    """The fitted estimator, or a search's best, if it is of the class that a picture needs."""
+    model = getattr(model, "best_estimator_", model)
+    if name not in (kind.__name__ for kind in type(model).__mro__):
+        raise TypeError(f"This picture is of a fitted {name}, not of a {type(model).__name__}.")
+    check_is_fitted(model)
+    return model
 
 
 def plain(text: Any) -> str:
@@ -47,6 +58,8 @@ def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any)
 
     ``style`` goes to ``pcolormesh``. Returns the axes.
     """
+    if not is_data_array(field):
+        raise TypeError("plot_map takes a DataArray, such as a variable of predict_grid's result.")
     if field.ndim != 2:
         raise ValueError(f"A map needs two dimensions, not {field.dims}. Select a slice first.")
     y, x = (field[dim] for dim in field.dims)
@@ -72,6 +85,8 @@ def plot_fill(dataset: Any, observed: Any, name: str | None = None, ax: Any = No
     low, high = np.nanquantile(mean, [0.005, 0.995])
     plot_map(mean.copy(data=observed), ax[0], "Data", vmin=low, vmax=high)
     plot_map(mean, ax[1], "Mean", vmin=low, vmax=high)
-    plot_map(std, ax[2], "Standard deviation", cmap="magma", vmin=0)
+    plot_map(
+        std, ax[2], "Standard deviation", cmap="magma", vmin=0, vmax=np.nanquantile(std, 0.999)
+    )
     ax[0].figure.suptitle(plain(mean.attrs.get("long_name", name)))
     return ax

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from spatialest._extras import require
 from spatialest._typing import Floats
 from spatialest.geometry import wrap_longitude
-from spatialest.plot._maps import label_coordinates, new_axes, plain
+from spatialest.plot._maps import fitted_as, label_coordinates, new_axes, plain
 from spatialest.validation import check_count
 
 
@@ -16,7 +15,6 @@ class _Canvas:
     """A grid over a model's data, without the cells on its barriers."""
 
     def __init__(self, model: Any, n_cells: int) -> None:
-        check_is_fitted(model)
         if len(model.bounds_) != 2:
             raise ValueError(f"A map needs two coordinates; this model has {len(model.bounds_)}.")
         self.geometry, self._model = model._columns.geometry, model
@@ -42,6 +40,7 @@ def plot_parameter_fields(model: Any, ax: Any = None, units: str = "units of y")
 
     ``units`` is the unit of ``y``, for the colour bars. Returns the axes.
     """
+    model = fitted_as(model, "MRAGaussianProcess")
     canvas, colors = _Canvas(model, 150), require("matplotlib.colors", "plot")
     ax = new_axes(3) if ax is None else ax
     fields = (*model.kernel_._summary(canvas.points, canvas.geometry), model._noise(canvas.points))
@@ -62,6 +61,7 @@ def plot_partition(model: Any, n_levels: int = 4, ax: Any = None) -> Any:
 
     Returns the axes.
     """
+    model = fitted_as(model, "MRAGaussianProcess")
     canvas, n_levels = _Canvas(model, 400), check_count(n_levels, "n_levels")
     ax = new_axes() if ax is None else ax
     regions, knots = model._fitted.posterior.forest.outline(canvas.points, n_levels)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialest._dates import as_dates, days_since
+from spatialest._dates import as_dates, days_since, in_calendar_of
+from spatialest._labels import cell_places, find_time_dim, is_data_array
 from spatialest._typing import Floats
+from spatialest._units import symbol
 from spatialest.validation import check_values
 
 _ENTRIES_A_CHUNK = 3_000_000
@@ -24,8 +27,8 @@ class Clock:
     is_set: bool = False
 
     def __call__(self, times: Any) -> Floats:
-        times = times if np.ndim(times) else [times]
-        dates = as_dates(times)
+        times = times if np.ndim(times) else np.atleast_1d(times)
+        dates = as_dates(in_calendar_of(self.origin, times))
         if not self.is_set:
             self.origin, self.is_set = None if dates is None else dates[0], True
         if (dates is None) != (self.origin is None):
@@ -46,6 +49,13 @@ class Clock:
         return numbers.astype(float)
 
 
+def _are_times(labels: pd.Index) -> bool:
+    """Dates, or rising numbers such as years; numbers from 0 are only pandas' default."""
+    if labels.dtype.kind in "iuf":
+        return bool(len(labels) and labels[0] != 0 and (np.diff(labels) > 0).all())
+    return as_dates(labels) is not None
+
+
 @dataclass(frozen=True)
 class Source:
     """One block. Its axes other than ``time_axis`` run over the sites, in C order."""
@@ -56,11 +66,11 @@ class Source:
 
     @classmethod
     def of(cls, Y: Any, n_sites: int) -> "Source":
-        dims = [str(d).lower() for d in getattr(Y, "dims", getattr(Y, "dimensions", ()))]
+        dims = [str(d).lower() for d in getattr(Y, "dimensions", ())]
         axis, times = dims.index("time") if "time" in dims else -1, None
-        if "time" in dims and hasattr(Y, "coords") and Y.dims[axis] in Y.coords:
-            times = Y[Y.dims[axis]].values
-        elif isinstance(Y, pd.DataFrame) and as_dates(Y.columns) is not None:
+        if is_data_array(Y) and (time := find_time_dim(Y)) is not None:
+            axis, times = Y.dims.index(time), Y[time].values if time in Y.coords else None
+        elif isinstance(Y, pd.DataFrame) and _are_times(Y.columns):
             times = Y.columns
         is_lazy = (
             hasattr(Y, "shape")
@@ -82,6 +92,24 @@ class Source:
     @property
     def n_times(self) -> int:
         return int((*self.array.shape, 1)[self.time_axis])
+
+    def require_order_of(self, sites: Floats) -> None:
+        """Refuse a DataArray whose cells are these sites in another order."""
+        if not is_data_array(self.array) or self.array.ndim < 2 or sites.shape[1] != 2:
+            return
+        field = self.array.isel({self.array.dims[self.time_axis]: 0}, drop=True)
+        if (cells := cell_places(field)) is None:
+            return
+        # Modulo 360, both conventions of longitude agree.
+        cells, *orders = ((each + 1e-3) % 360 for each in (cells, sites, sites[:, ::-1]))
+        alike = partial(np.allclose, rtol=0, atol=1e-4)
+        if not any(alike(cells, order) for order in orders) and any(
+            alike(np.sort(cells, axis=0), np.sort(order, axis=0)) for order in orders
+        ):
+            raise ValueError(
+                "The cells of Y are the rows of X in another order. X must run through "
+                f"{field.dims} as Y does, the last fastest: sort or transpose one of them."
+            )
 
     def chunks(self) -> Iterator[tuple[slice, slice, Any]]:
         """Yield sites, times and their values, in the order in which they are stored."""
@@ -114,15 +142,21 @@ def is_sequence_of_blocks(Y: Any) -> bool:
 
 
 def timed_sources(
-    Y: Any, times: Any, n_sites: int, clock: Clock
+    Y: Any, times: Any, sites: Floats, clock: Clock
 ) -> Iterator[tuple[Source, Any, Floats]]:
-    """Yield each block with its times, as given and as numbers."""
+    """Yield each block with its times, as given and as numbers. ``sites`` are coordinates."""
     by_block = isinstance(times, Iterator) or (
         isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
     )
-    each, done = iter(times) if by_block else repeat(None), 0
+    each, done, units = iter(times) if by_block else repeat(None), 0, set()
     for block in Y if is_sequence_of_blocks(Y) else [Y]:
-        source = Source.of(block, n_sites)
+        source = Source.of(block, len(sites))
+        source.require_order_of(sites)
+        units |= {symbol(str(unit)) for unit in [getattr(block, "attrs", {}).get("units")] if unit}
+        if len(units) > 1:
+            raise ValueError(
+                f"The blocks of Y have different units, {sorted(units)}. Convert them."
+            )
         given = (
             np.arange(done, done + source.n_times) if source.own_times is None else source.own_times
         )

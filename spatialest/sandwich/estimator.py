@@ -8,6 +8,7 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from spatialest._base import PointRegressor, mean_r2
 from spatialest._doubts import warn_of
+from spatialest._labels import is_data_array
 from spatialest._resources import require_memory
 from spatialest._typing import Floats
 from spatialest.bases import WENDLAND_ORDERS
@@ -16,7 +17,7 @@ from spatialest.executors._joblib import blas_threads
 from spatialest.geometry import coordinate_bounds
 from spatialest.sandwich import _fitting
 from spatialest.sandwich._core import HOLES_UNSOLVED, check_penalties
-from spatialest.sandwich._sources import Clock, is_sequence_of_blocks, timed_sources
+from spatialest.sandwich._sources import Clock, Source, is_sequence_of_blocks, timed_sources
 from spatialest.sandwich._space import Options, SpaceBasis
 from spatialest.validation import (
     Columns,
@@ -137,10 +138,10 @@ class SandwichSmoother(PointRegressor):
         y, Y : array of shape (n_sites, n_times), or a list or iterator of them
             The data, under either name. It may be a memory map, or a lazily opened NetCDF
             variable or DataArray. With a dimension named "time", the others are flattened into
-            sites. Each block of a list, such as a year, gets its own splines under the shared
-            penalties.
+            sites, the last fastest. Each block of a list, such as a year, gets its own splines
+            under the shared penalties.
         times : array of numbers or dates, or one for each block, optional
-            By default a DataArray's or DataFrame's own dates, or else 0, 1, 2 and so on.
+            By default a DataArray's or DataFrame's own times, or else 0, 1, 2 and so on.
         """
         self.__dict__.pop("_fitted", None)
         Y = y if Y is None else Y
@@ -148,9 +149,8 @@ class SandwichSmoother(PointRegressor):
         columns = find_columns(self.coords, self.geometry, labels_of(X), table.shape[1])
         (points, covariates), clock, settings = columns.split(table), Clock(), self._settings(Y)
         basis = SpaceBasis.over(points, covariates, columns.geometry, self._space_options(columns))
-        result = _fitting.fit(
-            points, covariates, basis, timed_sources(Y, times, len(points), clock), settings
-        )
+        sources = timed_sources(Y, times, table[:, columns.coordinates], clock)
+        result = _fitting.fit(points, covariates, basis, sources, settings)
         fitted, smoothed, geometry = result.fitted, result.smoothed, columns.geometry
         self._is_flat = (
             not settings.in_blocks and len(result.times) == 1 and np.ndim(np.asarray(Y)) == 1
@@ -207,7 +207,16 @@ class SandwichSmoother(PointRegressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, times: Any = None) -> float:
         """Return R² over the observed entries of ``y``, averaged over the times."""
-        return mean_r2(y, self.predict(X, times), sample_weight)
+        predicted = self.predict(X, times)
+        return mean_r2(self._like_predictions(X, y), predicted, sample_weight)
+
+    def _like_predictions(self, X: Any, y: Any) -> Any:
+        if not is_data_array(y) or y.ndim < 2:
+            return y
+        source = Source.of(y, len(X))
+        if np.shape(X)[1] == self.n_features_in_:
+            source.require_order_of(np.asarray(X, dtype=float)[:, self._columns.coordinates])
+        return np.moveaxis(y.values, source.time_axis, -1).reshape(len(X), -1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -26,6 +26,18 @@ FORMS = {
     "labels": CLEAN.replace("lon,lat", " Longitude (°E) , LAT_deg"),
     "lng": CLEAN.replace("lon", "lng"),
     "typed": CLEAN.replace("-10.5", "10.5°W").replace("-2.1", "−2.1").replace(",\n", ",n/a\n"),
+    "numpy.savetxt": "# " + CLEAN.replace(",\n", ",nan\n").replace(",", " "),
+    "numpy.savetxt with commas": "# " + CLEAN,
+    "west and south": "Lon (°W),Latitude S,température\n10.5,-40.25,1234.5\n11,-41.5,-2.125\n"
+    "-12.75,42,\n",
+    "west in the units": CLEAN.replace("\n", "\ndeg W,deg N,K\n", 1)
+    .replace("\n-", "\n")
+    .replace("\n12", "\n-12"),
+    "plain degrees": CLEAN.replace("lon,lat", "lon (degrees),lat (degs)"),
+    "signs explained": CLEAN.replace("lon,lat", "lon (negative west),lat (N+/S-)"),
+    "minutes": CLEAN.replace("-10.5,40.25", "10 30.0W,40°15'N"),
+    "failed lookups": "station,lon,lat,température\n#N/A,-10.5,40.25,1234.5\n# 3,1,2,3\n"
+    "#12,-11,41.5,-2.125\nC,12.75,-42,\n",
     "index and names": ",station,lat,lon,température\n0,A,40.25,-10.5,1234.5\n"
     "1,B,41.5,-11,-2.125\n2,C,-42,12.75\nTotal,,39.75,-8.75,1232.375\n",
 }
@@ -68,6 +80,8 @@ def test_every_form_gives_the_clean_files_values(reading, form):
             {"time": "2020-01-02"},
             [4],
         ),
+        ("lon,lat,Sample Date,v\n1,2,May,3\n1,2,June,4\n", "2 times", {"time": "June"}, [4]),
+        ("lon,lat,depth,v\n1,2,100,3\n1,2,0,4\n", "2 levels of depth.*--level", {"level": 0}, [4]),
         ("a,b,v\n1,2,3\n", "names its coordinates.*--coords", {"coords": ["a", "b"]}, [3]),
     ],
 )
@@ -93,6 +107,16 @@ def test_an_ambiguity_names_the_flag_that_settles_it(reading, text, cause, optio
 def test_a_broken_table_is_named(reading, text, cause):
     with pytest.raises(ValueError, match=cause):
         reading(text)
+
+
+def test_coords_follow_their_names_and_units(reading):
+    assert reading("lat,lon,v\n1,2,3\n", coords=["lat", "lon"]).X.tolist() == [[2, 1]]
+    assert reading("e_km,n_km,v\n1,2,3\n", coords=["e_km", "n_km"]).geometry == "plane"
+
+
+def test_points_group_thousands_only_where_decimals_would_be_absurd(reading):
+    assert reading("x;y;z\n491.100;668.860;1.100\n312.300;793.220;948\n").y.tolist() == [1100, 948]
+    assert reading("x;y;z\n491.100;668.860;1.100\n312.300;793.220;2\n").y.tolist() == [1.1, 2]
 
 
 def test_planes_code_pages_and_rows_without_a_place(reading):

@@ -1,4 +1,4 @@
-"""Bring the coarse model's values into the observations' unit."""
+"""Recognise units, and convert between those of temperature."""
 
 import re
 
@@ -11,21 +11,21 @@ _NAMES = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fah
 _SAME_SPREAD = 3.0  # Anomalies within this factor of each other may be in one unit.
 
 
-def _symbol(units: str) -> str:
+def symbol(units: str) -> str:
     name = re.sub(r"degrees?|deg|[°º_\s]", "", units.lower())
     return _NAMES.get(name, name)
 
 
 def conversion(source: str, target: str) -> tuple[float, float]:
     """The slope and the offset from one unit to another."""
-    if _symbol(source) == _symbol(target):
+    if symbol(source) == symbol(target):
         return 1.0, 0.0
-    if not {_symbol(source), _symbol(target)} <= set(_TO_KELVIN):
+    if not {symbol(source), symbol(target)} <= set(_TO_KELVIN):
         raise ValueError(
             f"X is in {source!r}, which cannot be converted to {target!r}. Convert it, and set "
             "its units."
         )
-    (a, b), (c, d) = _TO_KELVIN[_symbol(source)], _TO_KELVIN[_symbol(target)]
+    (a, b), (c, d) = _TO_KELVIN[symbol(source)], _TO_KELVIN[symbol(target)]
     return a / c, (b - d) / c
 
 
