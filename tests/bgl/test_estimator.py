@@ -164,7 +164,7 @@ def test_dataarrays_in_other_calendars_units_and_conventions():
     kelvin = ((coarse[-36:] - 32) / 1.8 + 273.15).assign_attrs(units="K")
     xr.testing.assert_allclose(xr.concat(list(model.predict_chunks(kelvin, 7)), "time"), mean)
     assert model.sample_y(kelvin[:2], 3).dims == ("time", "lat", "lon", "sample")
-    assert model.score(kelvin, as_array(DATA.y[-36:], DATA.fine_coords, "C")) > 0.99
+    assert model.score(kelvin, as_array(DATA.y[-36:], DATA.fine_coords - [2, 0], "C")) > 0.99
     with pytest.raises(ValueError, match="not on the coarse grid"):
         model.predict(kelvin.sortby("lat"))
     with pytest.raises(ValueError, match="cannot be converted"):
