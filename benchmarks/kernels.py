@@ -16,7 +16,7 @@ if __name__ == "__main__":
     data = fetch_heaton()
     model = fitted(data, 0.5, n_knots=49, leaf_size=420)
     # Taking turns gives every figure the same share of the machine's slow moments.
-    rounds = [[(pass_seconds(model, n), matmul_rate(n)) for n in (1, 2)] for _ in range(5)]
+    rounds = [[(pass_seconds(model, n), matmul_rate(n)) for n in (1, 2)] for _ in range(10)]
     seconds = [min(each[i][0] for each in rounds) for i in (0, 1)]
     peaks = [max(each[i][1] for each in rounds) for i in (0, 1)]
     for n_threads, taken, peak in zip((1, 2), seconds, peaks, strict=True):
