@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from spatialest.geometry import SPHERE
 from spatialest.neighbors import max_min_order, previous_neighbors, random_order
-from spatialest.neighbors._search import Search
+from spatialest.neighbors._search import Search, spatial_order
 
 # Few levels make grids full of ties, and places repeated more often than there are neighbours.
 PLACES = st.builds(
@@ -57,6 +57,19 @@ def test_on_the_sphere_and_with_several_variables():
     assert_array_equal(previous_neighbors(X, 4, geometry="sphere", variables=labels), expected)
     with pytest.raises(ValueError, match="one label for each"):
         previous_neighbors(X, variables=[1])
+
+
+@given(PLACES)
+def test_the_spatial_order_keeps_repeated_places_as_given(X):
+    order = spatial_order(X)
+    assert sorted(order) == list(range(len(X)))
+    for place in np.unique(X, axis=0):
+        assert (np.diff(order[(X[order] == place).all(axis=1)]) > 0).all()
+
+
+def test_the_spatial_order_takes_short_steps():
+    X = np.random.default_rng(0).random((10_000, 2))
+    assert np.linalg.norm(np.diff(X[spatial_order(X)], axis=0), axis=1).mean() < 0.02
 
 
 def test_random_order_is_seeded():
