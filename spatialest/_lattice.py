@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialest._typing import Floats
+from spatialest._typing import Floats, Integers
 from spatialest.geometry import Geometry
 
 _STEPS = 2.0**22
 _OFF_GRID = 0.3819660112501051  # Keeps regularly spaced data away from rounding boundaries.
 _MARGIN = 0.25
+_CURVE_BITS = 12
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
 
 
@@ -60,3 +61,17 @@ class Lattice:
                 state ^= state >> np.uint64(29)
                 state *= mixer
         return (state >> np.uint64(11)) * 2.0**-53
+
+
+def spatial_order(positions: Floats) -> Integers:
+    """A permutation that puts neighbours together in memory, along a Z-shaped curve.
+
+    A k-d tree's order will not do: how it breaks ties depends on the processor.
+    """
+    offsets = positions - positions.min(axis=0)
+    cells = (offsets * ((2**_CURVE_BITS - 1) / (offsets.max() or 1.0))).astype(np.int64)
+    codes = np.zeros(len(positions), dtype=np.int64)
+    for bit in reversed(range(_CURVE_BITS)):
+        for axis in cells.T:
+            codes = 2 * codes + (axis >> bit & 1)
+    return np.argsort(codes, kind="stable")

@@ -10,7 +10,7 @@ import numpy as np
 from spatialest._compiled import compiled_helper, compiled_in_place
 from spatialest._typing import Floats, Integers
 
-_LEAF_SIZE, _CURVE_BITS, _NEVER = 16, 12, np.iinfo(np.int64).max
+_LEAF_SIZE, _NEVER = 16, np.iinfo(np.int64).max
 
 
 class _Tree(NamedTuple):
@@ -151,20 +151,6 @@ class Search:
         stops = np.append(np.arange(1, n_stages + 1) * (3 * count // 4) // max(n_stages, 1), count)
         limits = np.broadcast_to(self._sorted_ranks[sizes - 1] + 1, (len(queries), len(stops)))
         return self._find(queries, limits, stops)
-
-
-def spatial_order(points: Floats) -> Integers:
-    """A permutation that puts neighbours together in memory, along a Z-shaped curve.
-
-    The tree's own order will not do: how it breaks ties depends on the processor.
-    """
-    offsets = points - points.min(axis=0)
-    cells = (offsets * ((2**_CURVE_BITS - 1) / (offsets.max() or 1.0))).astype(np.int64)
-    codes = np.zeros(len(points), dtype=np.int64)
-    for bit in reversed(range(_CURVE_BITS)):
-        for axis in cells.T:
-            codes = 2 * codes + (axis >> bit & 1)
-    return np.argsort(codes, kind="stable")
 
 
 @compiled_in_place

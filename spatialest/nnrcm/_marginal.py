@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialest._ascent import Summit
 from spatialest._doubts import CONSTANT, NO_SIGNAL
-from spatialest._lattice import Lattice
+from spatialest._lattice import Lattice, spatial_order
 from spatialest._resources import progress, require_memory
 from spatialest._rows import Rows
 from spatialest._typing import Floats
@@ -17,7 +17,6 @@ from spatialest.geometry import Geometry, bounds_of
 from spatialest.kernels import Kernel
 from spatialest.kernels._matern import two_scale_kernel
 from spatialest.kernels._parameters import Scales
-from spatialest.neighbors._search import spatial_order
 from spatialest.nnrcm._effects import Effects
 from spatialest.nnrcm._family import Family, Parameters
 from spatialest.nnrcm._graph import Graph, Nodes, rank_places
