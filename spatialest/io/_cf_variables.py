@@ -1,4 +1,4 @@
-"""Decode variables and find their coordinates, by CF sections 2.5, 4, 5 and 8.1."""
+"""Decode variables and find their coordinates, by CF sections 2.2, 2.5, 4, 5 and 8.1."""
 
 import re
 from typing import Any
@@ -20,16 +20,27 @@ def is_numeric(variable: Any) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
 
+def _stated_range(variable: Any) -> Any:
+    given = getattr(
+        variable, "valid_range", [getattr(variable, f"valid_{end}", None) for end in ("min", "max")]
+    )
+    return given if np.size(given) == 2 else (None, None)
+
+
+def _is_unsigned(variable: Any) -> bool:
+    """A classic file says so by an attribute, or by a range that no signed byte could hold."""
+    low, high = _stated_range(variable)
+    is_byte_range = np.asarray(high).dtype.kind in "iu" and 127 < high < 256
+    return str(getattr(variable, "_Unsigned", "")).lower() == "true" or bool(
+        variable.dtype == np.int8 and is_byte_range and (low is None or low >= 0)
+    )
+
+
 def _as_stored(values: Any, variable: Any) -> Any:
     values = np.asarray(values)
-    is_unsigned = (
-        str(getattr(variable, "_Unsigned", "")).lower() == "true" and values.dtype.kind == "i"
-    )
-    return (
-        values.astype(variable.dtype).astype(f"u{variable.dtype.itemsize}")
-        if is_unsigned
-        else values
-    )
+    if values.dtype.kind == "i" and _is_unsigned(variable):
+        return values.astype(variable.dtype).astype(f"u{variable.dtype.itemsize}")
+    return values
 
 
 def _unpacked(values: Any, variable: Any) -> Floats:
@@ -42,13 +53,8 @@ def _unpacked(values: Any, variable: Any) -> Floats:
 
 def valid_range(variable: Any) -> tuple[float, float]:
     """Unpacked. CF states it packed, but a float limit on packed integers is already unpacked."""
-    given: Any = getattr(
-        variable, "valid_range", [getattr(variable, f"valid_{end}", None) for end in ("min", "max")]
-    )
     ends = []
-    for end, default in zip(
-        given if np.size(given) == 2 else (None, None), (-np.inf, np.inf), strict=True
-    ):
+    for end, default in zip(_stated_range(variable), (-np.inf, np.inf), strict=True):
         kind = np.asarray(end).dtype.kind
         if kind == "f" and variable.dtype.kind in "iu":
             ends.append(float(np.asarray(end)))

@@ -76,6 +76,23 @@ def test_a_grid_is_filled_on_its_own_axes_at_one_date(tmp_path, calendar, date):
     assert np.abs(grid.v - field(grid.lon, grid.lat)).max() < 0.6
 
 
+@pytest.mark.parametrize(
+    ("attrs", "expected"),
+    [
+        ({"valid_range": np.int16([0, 254])}, [10, 128, 200, np.nan]),
+        ({"valid_max": np.int16(199)}, [10, 128, np.nan, np.nan]),
+        ({"_Unsigned": "true"}, [10, 128, 200, 255]),
+        ({"valid_range": np.int16([-100, 200])}, [10, np.nan, -56, -1]),
+        ({"valid_max": 200.0}, [10, -128, -56, -1]),
+    ],
+)
+def test_bytes_are_unsigned_if_an_attribute_or_their_range_says_so(tmp_path, attrs, expected):
+    stored = np.uint8([[10, 128], [200, 255]]).view(np.int8)
+    grid = xr.Dataset({"v": (("lat", "lon"), stored, attrs)}, {"lat": LAT[:2], "lon": LON[:2]})
+    grid.to_netcdf(tmp_path / "in.nc", format="NETCDF3_CLASSIC")
+    assert_array_equal(read(tmp_path / "in.nc", missing=[]).y, expected)
+
+
 def test_a_truncated_classic_file_is_not_read_as_zeros(tmp_path):
     path = write_grid(tmp_path / "in.nc", kind="NETCDF3_CLASSIC")
     assert read(path).name == "v"
