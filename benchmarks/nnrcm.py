@@ -143,6 +143,9 @@ def real():
         "Mediterranean",
         scores(data.y[test], model.predict_distribution(data.X[test])) | {"fit s": seconds},
     )
+    _, place, counts = np.unique(data.X, axis=0, return_inverse=True, return_counts=True)
+    lone = test & (counts[place.ravel()] == 1)
+    report("Its lone readings", scores(data.y[lone], model.predict_distribution(data.X[lone])))
 
     maps = datasets.fetch_peru("sst")[0], np.log(datasets.fetch_peru("chlorophyll")[0])
     maps = [each.sel(lon=slice(-82, -74), lat=slice(-16, -8)) for each in maps]
