@@ -1,28 +1,52 @@
 """Estimators that turn massive, gappy spatial data into complete fields with uncertainty."""
 
-from spatialest import (
-    datasets,
-    distributions,
-    executors,
-    io,
-    kernels,
-    metrics,
-    model_selection,
-    mra,
-    neighbors,
-    plot,
-    sandwich,
-    trig,
-)
+from typing import TYPE_CHECKING
+
+from spatialest._pickled_paths import restore_pickled_paths
+from spatialest._utils.lazy import lazy_attributes
 from spatialest._version import __version__
-from spatialest.bgl.estimator import BGLDownscaler
-from spatialest.filling import StackImputer, fill, predict_grid
-from spatialest.mra.estimator import MRAGaussianProcess
-from spatialest.nnrcm.estimator import NNRCMRegressor
-from spatialest.persistence import load, restore_pickled_paths, save
-from spatialest.sandwich.estimator import SandwichSmoother
-from spatialest.trig.estimator import TrigInterpolator
-from spatialest.warping.estimator import WarpedRegressor
+
+# Each name is imported on first access, so that a program pays only for what it uses.
+if TYPE_CHECKING:
+    from spatialest import (
+        datasets,
+        distributions,
+        executors,
+        io,
+        kernels,
+        metrics,
+        model_selection,
+        mra,
+        neighbors,
+        plot,
+        sandwich,
+        trig,
+    )
+    from spatialest.bgl.estimator import BGLDownscaler
+    from spatialest.filling import StackImputer, fill, predict_grid
+    from spatialest.mra.estimator import MRAGaussianProcess
+    from spatialest.nnrcm.estimator import NNRCMRegressor
+    from spatialest.persistence import load, save
+    from spatialest.sandwich.estimator import SandwichSmoother
+    from spatialest.trig.estimator import TrigInterpolator
+    from spatialest.warping.estimator import WarpedRegressor
+else:
+    __getattr__, __dir__ = lazy_attributes(
+        __name__,
+        {
+            "BGLDownscaler": "bgl.estimator",
+            "MRAGaussianProcess": "mra.estimator",
+            "NNRCMRegressor": "nnrcm.estimator",
+            "SandwichSmoother": "sandwich.estimator",
+            "StackImputer": "filling",
+            "TrigInterpolator": "trig.estimator",
+            "WarpedRegressor": "warping.estimator",
+            "fill": "filling",
+            "load": "persistence",
+            "predict_grid": "filling",
+            "save": "persistence",
+        },
+    )
 
 __all__ = [
     "BGLDownscaler",

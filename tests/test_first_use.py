@@ -7,6 +7,7 @@ import sys
 from numba.core import event
 with event.install_recorder("numba:compile") as recorder:
     import spatialest
+    from spatialest import *
     if sys.argv[1] == "use":
         spatialest.kernels.Matern(1.0, 1.0)([[0.0]])
 assert not {"xarray", "matplotlib", "netCDF4", "mpi4py"} & set(sys.modules)

@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 from spatialest._utils.arrays import TINY
 from spatialest._utils.typing import Floats
 from spatialest.geometry._barriers import Mask
-from spatialest.kernels import Matern
 from spatialest.persistence import decode, encode
 from spatialest.validation import Columns, check_table, check_values, require_observations
 
@@ -122,6 +121,8 @@ class PointRegressor(Regressor):
         """
         lacks_kernel = hasattr(self, "kernel") and params.get("kernel", self.kernel) is None
         if lacks_kernel and any(name.startswith("kernel__") for name in params):
+            from spatialest.kernels import Matern  # Estimators without a kernel need no numba.
+
             params["kernel"] = Matern()
         return super().set_params(**params)
 

@@ -34,3 +34,8 @@ has `select_variant` choose a variant. `fit_regression` then returns a `BGLModel
 coarse weather explained next to nothing, when `fit_free_running` returns a `FreeRunningModel`. The
 error variances of both come from the held-out years.
 """
+
+from spatialest._utils.lazy import lazy_attributes
+
+# This makes `estimator` an attribute, which is imported on first access.
+__getattr__, __dir__ = lazy_attributes(__name__)

@@ -4,10 +4,14 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from spatialest._utils.choices import (
+    CLOUD_CHOICES,
+    DEFAULT_QUALITY,
+    METHOD_CHOICES,
+    OUTLIER_CHOICES,
+)
 from spatialest._utils.files import expand_wildcards
 from spatialest._version import __version__
-from spatialest.filling._options import CLOUD_CHOICES, METHODS, OUTLIER_CHOICES
-from spatialest.io._ghrsst import DEFAULT_QUALITY
 
 
 def markers(text: str) -> list[float]:
@@ -79,7 +83,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--method", choices=METHODS, help="default: mra")
+    add("--method", choices=METHOD_CHOICES, help="default: mra")
     add(
         "--covariate",
         action="append",

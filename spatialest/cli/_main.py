@@ -1,15 +1,13 @@
 """Run a command, and turn its warnings and errors into one-line messages."""
 
+import argparse
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from spatialest.cli._arguments import parse
-from spatialest.cli._demo import run_demo
-from spatialest.cli._fill import run_fill
 
-_COMMANDS = {"fill": run_fill, "demo": run_demo}
 _INTERRUPTED = 130  # The shell's status for SIGINT.
 
 
@@ -21,13 +19,22 @@ def _show_warning(message: Any, *details: Any, **more_details: Any) -> None:
     _tell("warning", message)
 
 
+def _run(arguments: argparse.Namespace) -> None:
+    # These import the whole library, which --help and a mistyped flag should not wait for.
+    from spatialest.cli._demo import run_demo
+    from spatialest.cli._fill import run_fill
+
+    commands = {"fill": run_fill, "demo": run_demo}
+    commands[arguments.command](arguments)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _COMMANDS[arguments.command](arguments)
+            _run(arguments)
     except (ValueError, OSError, ImportError, MemoryError) as error:
         _tell("error", error)
         return 1

@@ -6,6 +6,7 @@ from typing import Any
 from sklearn.base import clone
 
 from spatialest._estimation.wrappers import final_estimator
+from spatialest._utils.choices import CLOUD_CHOICES, METHOD_CHOICES, OUTLIER_CHOICES
 from spatialest.executors import Executor
 from spatialest.io._covariates import Covariate
 from spatialest.mra.estimator import MRAGaussianProcess
@@ -15,8 +16,6 @@ from spatialest.validation import check_choice, check_flag
 from spatialest.warping._warpings import check_bounds, check_warping
 
 METHODS = {"mra": MRAGaussianProcess, "nnrcm": NNRCMRegressor, "trig": TrigInterpolator}
-CLOUD_CHOICES = ("auto", "screen", "keep")
-OUTLIER_CHOICES = ("warn", "drop", "keep")
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class FillOptions:
     outliers: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice(self.method, "method", (None, *METHODS))
+        check_choice(self.method, "method", (None, *METHOD_CHOICES))
         check_choice(self.land, "land", (None, True, False))
         check_choice(self.clouds, "clouds", CLOUD_CHOICES)
         check_choice(self.outliers, "outliers", (None, *OUTLIER_CHOICES))

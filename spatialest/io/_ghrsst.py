@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from spatialest._utils.choices import DEFAULT_QUALITY
 from spatialest._utils.typing import Floats
 from spatialest.io._scene import Scene
 
-DEFAULT_QUALITY = 4  # "Acceptable", on the specification's scale from 0 to 5.
 GHRSST_NAMES = ("sea_surface_temperature", "analysed_sst")
 FLAGS_NAME = "l2p_flags"
 _LAND_BIT = 1 << 1

@@ -10,7 +10,6 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process import kernels as sklearn_kernels
 
 from spatialest.geometry import Geometry
 from spatialest.kernels._kernel import Kernel, TermSpec
@@ -59,6 +58,8 @@ def _unsupported(kernel: Any) -> TypeError:
 
 def _multiply_out(kernel: Any) -> list[_Summand]:
     """Return a scikit-learn kernel as a sum of products."""
+    from sklearn.gaussian_process import kernels as sklearn_kernels
+
     kind = type(kernel)
     if kind is sklearn_kernels.Sum:
         return _multiply_out(kernel.k1) + _multiply_out(kernel.k2)
@@ -99,6 +100,9 @@ def check_kernel(kernel: Any, noise: Any, optimize: Any) -> tuple[Kernel | None,
     """
     if isinstance(kernel, Kernel | None):
         return kernel, noise
+    # It is slow to import, and seldom needed.
+    from sklearn.gaussian_process import kernels as sklearn_kernels
+
     if not isinstance(kernel, sklearn_kernels.Kernel):
         raise TypeError(
             f"kernel must come from spatialest.kernels or scikit-learn, not be {kernel!r}."

@@ -32,6 +32,10 @@ the parameters on all the data (`FullLikelihood`), and conditions on the data (`
 `Posterior.answer`, which takes a query down the tree.
 """
 
+from spatialest._utils.lazy import lazy_attributes
 from spatialest.mra._options import LocalFits, Split
 
 __all__ = ["LocalFits", "Split"]
+
+# This makes `estimator` an attribute, which is imported on first access.
+__getattr__, __dir__ = lazy_attributes(__name__)

@@ -24,3 +24,8 @@ their neighbours and maximises the posterior. With ``method="hierarchical"``,
 `hierarchical.fit_hierarchical` then starts its chains from that result. Either returns an
 `NNRCMFitResult`, whose `NNRCMModel` is all that the estimator keeps to predict with.
 """
+
+from spatialest._utils.lazy import lazy_attributes
+
+# This makes `estimator` an attribute, which is imported on first access.
+__getattr__, __dir__ = lazy_attributes(__name__)

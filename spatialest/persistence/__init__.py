@@ -2,7 +2,6 @@
 
 from spatialest.persistence._archive import load, save
 from spatialest.persistence._document import decode, encode
-from spatialest.persistence._migrations import restore_pickled_paths
 from spatialest.persistence._registry import stored
 
-__all__ = ["decode", "encode", "load", "restore_pickled_paths", "save", "stored"]
+__all__ = ["decode", "encode", "load", "save", "stored"]

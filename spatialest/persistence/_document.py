@@ -1,7 +1,7 @@
 """A model as plain data: a JSON document and arrays. docs/saving.md describes the format.
 
-Decoding builds registered classes without calling them, and imports nothing that the document
-names.
+Decoding builds registered classes without calling them, and imports only the library's own
+estimators, whatever the document names.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from spatialest._version import __version__
 from spatialest.persistence._change import Fields
 from spatialest.persistence._migrations import FORMAT_VERSION, current_fields, current_tag
-from spatialest.persistence._registry import BY_TAG, TAGS
+from spatialest.persistence._registry import TAGS, definition_of
 from spatialest.persistence._third_party import BUILDERS, parts_of
 
 _CONTAINERS = {"tuple": tuple, "list": list}
@@ -136,6 +136,11 @@ def decode(
     """
     require_known_format(document)
     version = document["format"]
+    outermost = document["estimator"]
+    if kind is not None and kind not in TAGS:
+        outermost = _nearest_tag(kind)
+    # Its module registers its parts, which saves importing other estimators in search of them.
+    definition_of(current_tag(version, outermost))
     built: list[Any] = []
 
     def value_of(entry: Any) -> Any:
@@ -143,7 +148,8 @@ def decode(
 
     def object_of(name: str, entries: Fields) -> Any:
         fields = {field: value_of(entry) for field, entry in entries.items()}
-        return _build(BY_TAG[current_tag(version, name)], current_fields(version, name, fields))
+        definition = definition_of(current_tag(version, name))
+        return _build(definition, current_fields(version, name, fields))
 
     for node, *parts in document["nodes"]:
         if node == "array":
@@ -157,12 +163,9 @@ def decode(
         elif node == "object":
             built.append(object_of(*parts))
         elif node == "function":
-            built.append(BY_TAG[parts[0]])
+            built.append(definition_of(parts[0]))
         elif node == "land":  # Format 1's name for the only function that it stored.
-            built.append(BY_TAG["geometry.is_land"])
+            built.append(definition_of("geometry.is_land"))
         else:
             built.append(BUILDERS[node](*map(value_of, parts)))
-    name = document["estimator"]
-    if kind is not None and kind not in TAGS:
-        name = _nearest_tag(kind)
-    return object_of(name, document["fields"])
+    return object_of(outermost, document["fields"])

@@ -1,24 +1,9 @@
 """Bring what an earlier format stored up to date."""
 
-import sys
-from types import ModuleType
-
 from spatialest.persistence._change import Fields
 from spatialest.persistence._format1 import CLASSES as _FORMAT_1
-from spatialest.persistence._registry import BY_TAG
 
 FORMAT_VERSION = 2
-
-# Pickle itself names these private classes by path, where no estimator's state encloses them.
-_PICKLED_PATHS = (
-    "_barriers.Predicate",
-    "datasets._bands.BandField",
-    "datasets._make._Field",
-    "kernels._nonstationary.SmoothField",
-    "mra._plan.Plan",
-    "sandwich._splines.Splines",
-    "trig._combine.Combination",
-)
 
 
 def current_tag(version: int, name: str) -> str:
@@ -41,11 +26,3 @@ def _format_1_path(name: str) -> str:
         if name in (path, path.rpartition(".")[2]):
             return path
     raise KeyError(name)
-
-
-def restore_pickled_paths() -> None:
-    """Let old pickles find classes that have moved. Call it once all classes are registered."""
-    for path in _PICKLED_PATHS:
-        module_name, _, class_name = f"spatialest.{path}".rpartition(".")
-        module = sys.modules.setdefault(module_name, ModuleType(module_name))
-        setattr(module, class_name, BY_TAG[_FORMAT_1[path].tag])

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
-from sklearn.gaussian_process import kernels
 
 from spatialest._utils.extras import require
 
@@ -22,10 +21,7 @@ _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
 _SPARSE_CLASSES = {"csr": sparse.csr_array, "csc": sparse.csc_array}
-_KERNEL_CLASSES = {
-    name: getattr(kernels, name)
-    for name in ("ConstantKernel", "Matern", "Product", "RBF", "Sum", "WhiteKernel")
-}
+_KERNEL_NAMES = ("ConstantKernel", "Matern", "Product", "RBF", "Sum", "WhiteKernel")
 
 
 def _build_scalar(array: np.ndarray) -> Any:
@@ -84,7 +80,10 @@ def _build_random_state(state: dict[str, Any]) -> np.random.RandomState:
 
 
 def _build_kernel(name: str, parameters: dict[str, Any]) -> Any:
-    return _KERNEL_CLASSES[name](**parameters)
+    from sklearn.gaussian_process import kernels  # It is slow to import, and seldom needed.
+
+    classes = {known: getattr(kernels, known) for known in _KERNEL_NAMES}
+    return classes[name](**parameters)
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {
@@ -108,8 +107,11 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def _parts_of_optional(value: Any) -> tuple[Any, ...] | None:
-    """Return `parts_of` a DataArray or a cftime date, without importing their libraries."""
-    library = type(value).__module__.split(".")[0]
+    """Return `parts_of` a kernel, a DataArray or a cftime date, without importing their modules."""
+    kind = type(value)
+    if kind.__module__ == "sklearn.gaussian_process.kernels" and kind.__name__ in _KERNEL_NAMES:
+        return "sklearn_kernel", kind.__name__, value.get_params(deep=False)
+    library = kind.__module__.split(".")[0]
     if library == "xarray" and hasattr(value, "values") and not hasattr(value, "data_vars"):
         coords = {name: (coord.dims, coord.values) for name, coord in value.coords.items()}
         return "dataarray", value.values, coords, value.dims
@@ -150,6 +152,4 @@ def parts_of(value: Any) -> tuple[Any, ...] | None:
             return "generator", value.bit_generator.state
         case np.random.RandomState():
             return "randomstate", value.get_state(legacy=False)
-        case kernels.Kernel() if type(value) in _KERNEL_CLASSES.values():
-            return "sklearn_kernel", type(value).__name__, value.get_params(deep=False)
     return _parts_of_optional(value)

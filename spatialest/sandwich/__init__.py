@@ -33,7 +33,11 @@ _array             `smooth_array`, which has P-splines on every axis
 =================  =============================================================================
 """
 
+from spatialest._utils.lazy import lazy_attributes
 from spatialest.sandwich._array import SmoothedArray, smooth_array
 from spatialest.sandwich._differences import difference_matrix
 
 __all__ = ["SmoothedArray", "difference_matrix", "smooth_array"]
+
+# This makes `estimator` an attribute, which is imported on first access.
+__getattr__, __dir__ = lazy_attributes(__name__)

@@ -35,6 +35,10 @@ choose the degree. It then runs them on all rows, and does the same for each pat
 the hidden rows' errors into variances.
 """
 
+from spatialest._utils.lazy import lazy_attributes
 from spatialest.trig._combine import combine
 
 __all__ = ["combine"]
+
+# This makes `estimator` an attribute, which is imported on first access.
+__getattr__, __dir__ = lazy_attributes(__name__)

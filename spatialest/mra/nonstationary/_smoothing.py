@@ -18,7 +18,6 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import lasso_path
 
 from spatialest._utils.typing import Floats, Integers
 from spatialest.bases import WendlandBasis, grid_nodes, nodes_around
@@ -55,6 +54,8 @@ def _largest_penalty(design: Any, values: Floats, weights: Floats) -> float:
 
 def _lasso(design: Any, values: Floats, weights: Floats, penalties: Floats) -> Floats:
     """Return the coefficients, with a column for each λ."""
+    from sklearn.linear_model import lasso_path  # It is slow to import, and seldom needed.
+
     roots = np.sqrt(weights)
     _, coefficients, _ = lasso_path(
         sparse.csc_matrix(sparse.diags_array(roots) @ design),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spatialest.persistence._change import Change, Fields
-from spatialest.persistence._registry import BY_TAG
+from spatialest.persistence._registry import definition_of
 
 
 def _ignore_roughness(curve: Fields) -> None:
@@ -13,7 +13,7 @@ def _ignore_roughness(curve: Fields) -> None:
 
 def _depend_on_nearest_distance(model: Fields) -> None:
     min_distance = float(model["error_curve"].distances[0])
-    model["distance"] = BY_TAG["trig.data_distance"](model["tree"], 1, min_distance)
+    model["distance"] = definition_of("trig.data_distance")(model["tree"], 1, min_distance)
     model["roughness"] = model["surface"].constant(model["surface"].tiles, 0.0)
 
 
