@@ -6,6 +6,14 @@ from spatialest._utils.typing import Floats
 
 # A floor for a denominator that is zero only where its numerator is, so that 0 / 0 gives 0.
 TINY = 1e-300
+# Rows in a chunk. By judgement: enough to hide Python's overhead, while a design of 15 columns
+# takes 8 MB.
+CHUNK_SIZE = 65_536
+
+
+def slices(n_rows: int, size: int = CHUNK_SIZE) -> list[slice]:
+    """Return consecutive slices of at most ``size`` rows, to bound a computation's memory."""
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 def pad_to_3d(points: Floats) -> Floats:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialest._utils.arrays import slices
 from spatialest._utils.typing import Floats, Integers
 from spatialest.geometry._surface import Geometry
 from spatialest.persistence import stored
@@ -111,6 +112,12 @@ class Lattice:
         Sorting by the keys shuffles the places, and ``keys < p`` samples a fraction p of them.
         Unlike a generator's draws, the result does not depend on which rank or row holds a point.
         """
+        keys = np.empty(len(points))
+        for chunk in slices(len(points)):
+            keys[chunk] = self._hash(points[chunk], seed)
+        return keys
+
+    def _hash(self, points: Floats, seed: int) -> Floats:
         state = np.full(len(points), seed, dtype=np.uint64)
         for axis, values in enumerate(points.T):
             positions = self.snap_axis(values, axis).astype(np.int64)

@@ -19,14 +19,19 @@ from spatialest.mra.estimation._full import FullLikelihood, default_tol
 from spatialest.mra.estimation._isotropy import with_all_axes
 from spatialest.mra.estimation._margin import variance_margin
 from spatialest.mra.estimation._tree_scales import fitted_lattice, with_part_spacings
+from spatialest.mra.inference._likelihood import Solution
 from spatialest.mra.inference._posterior import Posterior, condition
+from spatialest.mra.inference._process import Process
+from spatialest.mra.nonstationary._fields import LearntModel
 from spatialest.mra.nonstationary._selection import (
     FEW_BOXES_WARNING,
-    fit_nonstationary,
+    is_compared_on_all_rows,
+    learn_model,
+    may_win,
     require_stationary,
 )
 from spatialest.mra.tree._basins import label_basins
-from spatialest.mra.tree._distributed import build_distributed_tree
+from spatialest.mra.tree._distributed import DistributedTree, build_distributed_tree
 from spatialest.mra.tree._region import Region, TreeSettings
 from spatialest.trends import fit_trend
 from spatialest.validation import Rows
@@ -54,6 +59,34 @@ _STOPPED_EARLY_WARNING = (
     "The likelihood's maximisation stopped early. Raise tol, try a kernel with fewer free "
     "parameters, give starting values in it, or fix noise."
 )
+
+
+@dataclass(frozen=True)
+class MRAEstimate:
+    """The tree and the parameters, before the pass that conditions on the data.
+
+    Attributes
+    ----------
+    tree, kernel, process
+        The stationary model, or the user's own.
+    solution : Solution or None
+        Its pass over the data, if the search for the parameters has made that already.
+    n_passes : int
+        The passes of that search.
+    learnt : LearntModel or None
+        The nonstationary model, if one was learnt and may be the better.
+    warning_messages, variance_margin
+        As for `MRAFitResult`.
+    """
+
+    tree: DistributedTree
+    kernel: Kernel
+    process: Process
+    solution: Solution | None
+    n_passes: int
+    learnt: LearntModel | None
+    warning_messages: list[str]
+    variance_margin: float
 
 
 @dataclass(frozen=True)
@@ -114,10 +147,10 @@ def _root_region(
     return Region(lattice.box, no_knots, basins, settings.user_split)
 
 
-def fit(
+def estimate(
     days: Sequence[Rows], coordinate_bounds: Floats, settings: MRASettings, pool: WorkerPool
-) -> MRAFitResult:
-    """Return the fit to all ranks' rows of the first day. Every rank gets the same parameters.
+) -> MRAEstimate:
+    """Return the estimate for all ranks' rows of the first day. Every rank gets the same one.
 
     ``coordinate_bounds`` are that day's. The other days only inform the local fits.
     """
@@ -148,7 +181,7 @@ def fit(
     tree = tree.with_kernel(kernel, pool)
 
     solution = None
-    n_passes = 1
+    n_passes = 0
     if first.composite is not None and _refines_on_all_rows(settings, n_rows):
         with progress(settings.verbose, "Maximising the likelihood", unit=" passes") as bar:
             likelihood = FullLikelihood(tree, first.composite, pool, bar.update)
@@ -163,18 +196,46 @@ def fit(
     terms = with_all_axes(terms, kernel._term_specs(geometry, dimension))
     fitted_kernel = kernel._with_terms(iter(terms))
     process = first.family.process(logs, n_rows)
-    posterior = condition(tree, fitted_kernel, process, pool, settings.verbose, solution)
 
     margin = 1.0
     if first.composite is not None and settings.kernel is None and not geometry.has_time:
         margin = variance_margin(first.composite.blocks, first.family.process(logs))
+    learnt = None
     if settings.local_fits is not None and trend.residual_variance > 0:
-        chosen = fit_nonstationary(days, posterior, blocks, settings, pool)
-        if chosen is None:
+        learnt = learn_model(days, tree, fitted_kernel, process, blocks, settings, pool)
+        if learnt is None:
             warning_messages.append(FEW_BOXES_WARNING)
-        else:
-            if chosen is not posterior:  # Its fields describe the regions' differences.
-                margin = 1.0
-            posterior = chosen
-            n_passes += 1
-    return MRAFitResult(posterior, n_passes, warning_messages, margin)
+        elif not may_win(learnt, n_rows, settings):
+            learnt = None
+    return MRAEstimate(
+        tree, fitted_kernel, process, solution, n_passes, learnt, warning_messages, margin
+    )
+
+
+def condition_on_data(
+    estimate: MRAEstimate, settings: MRASettings, pool: WorkerPool
+) -> MRAFitResult:
+    """Return the fit, with the better model if there are two."""
+    tree = estimate.tree
+    learnt = estimate.learnt
+    messages = estimate.warning_messages
+
+    def fit_stationary() -> MRAFitResult:
+        posterior = condition(
+            tree, estimate.kernel, estimate.process, pool, settings.verbose, estimate.solution
+        )
+        n_passes = max(estimate.n_passes, 1)
+        return MRAFitResult(posterior, n_passes, messages, estimate.variance_margin)
+
+    if learnt is None:
+        return fit_stationary()
+    learnt_tree = tree.with_kernel(learnt.kernel, pool)
+    posterior = condition(learnt_tree, learnt.kernel, learnt.process, pool, settings.verbose)
+    # The fields describe the regions' differences, so they need no margin.
+    nonstationary = MRAFitResult(posterior, estimate.n_passes + 1, messages, variance_margin=1.0)
+    if not is_compared_on_all_rows(tree.n_rows, settings):
+        return nonstationary
+    stationary = fit_stationary()
+    gain = posterior.solution.log_likelihood - stationary.posterior.solution.log_likelihood
+    better = nonstationary if gain > learnt.n_coefficients else stationary
+    return replace(better, n_passes=stationary.n_passes + 1)

@@ -5,6 +5,7 @@ A job is *replicated* if every rank is given all the rows, and *sharded* if each
 
 import zlib
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,18 @@ def require_agreement(value: Any, pool: WorkerPool, what: str, remedy: str) -> N
     for rank, theirs in enumerate(values):
         if theirs != values[0]:
             raise ValueError(f"rank {rank} and rank 0 were given different {what}. {remedy}")
+
+
+def require_same_parameters(estimator: Any, pool: WorkerPool) -> None:
+    """Raise a ``ValueError`` on every rank unless the plain arguments and the columns agree."""
+    may_differ = ("n_jobs", "verbose", "random_state", "executor")
+    plain = [
+        (name, value)
+        for name, value in estimator.get_params().items()
+        if isinstance(value, str | Real | None) and not name.startswith(may_differ)
+    ]
+    fingerprint = [repr(plain), estimator.n_features_in_]
+    require_agreement(fingerprint, pool, "parameters and columns", "Give them the same.")
 
 
 def require_same_arrays(arrays: list[Floats], pool: WorkerPool) -> None:

@@ -1,7 +1,6 @@
 """The scikit-learn estimator of the multi-resolution approximation."""
 
 from contextlib import AbstractContextManager
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -20,14 +19,13 @@ from spatialest.kernels import Kernel
 from spatialest.mra import _fitting
 from spatialest.mra._model import MRAModel
 from spatialest.mra._options import LocalFits, Split
-from spatialest.mra._ranks import merge_repeats_across_ranks, own_rows, require_agreement
+from spatialest.mra._ranks import merge_repeats_across_ranks, own_rows, require_same_parameters
 from spatialest.mra._settings import check_settings
 from spatialest.mra.inference._joint_queries import Differences, JointCovariance
 from spatialest.mra.inference._queries import Draws, Means, Variances
+from spatialest.mra.nonstationary._extra_data import check_extra_data
 from spatialest.persistence import stored
 from spatialest.validation import (
-    Columns,
-    Rows,
     check_count,
     check_observations,
     check_positive,
@@ -221,8 +219,7 @@ class MRAGaussianProcess(PointRegressor):
             rows, columns, n_missing = check_observations(
                 self, X, y, noise_variance, allow_empty=sharded, gather=gather
             )
-            fingerprint = self._fingerprint()
-            require_agreement(fingerprint, pool, "parameters and columns", "Give them the same.")
+            require_same_parameters(self, pool)
             rows, self.outlier_mask_ = screen_outliers(
                 self.outliers, rows, y, columns.geometry, gather
             )
@@ -240,11 +237,14 @@ class MRAGaussianProcess(PointRegressor):
                 own, n_conflicts = merge_repeats_across_ranks(own, pool)
                 if is_replicated:
                     rows, _ = merge_repeats(rows)
-            days = [own]
-            for day in self._extra_days(settings.local_fits, columns):
-                days.append(own_rows(day, pool, sharded))
-            result = _fitting.fit(days, self.bounds_, settings, pool)
-            model = MRAModel(result.posterior, pool, all_rows=rows if is_replicated else None)
+            reader = MRAGaussianProcess(geometry=self.geometry, coords=self.coords)
+            extra = check_extra_data(settings.local_fits, reader, columns, self.n_features_in_)
+            days = [own, *(own_rows(day, pool, sharded) for day in extra)]
+            estimate = _fitting.estimate(days, self.bounds_, settings, pool)
+            all_rows = rows if is_replicated else None
+            del rows, own, extra, days  # The tree has a copy, and the posterior needs the room.
+            result = _fitting.condition_on_data(estimate, settings, pool)
+            model = MRAModel(result.posterior, pool, all_rows)
 
         posterior = result.posterior
         trend = posterior.process.trend
@@ -430,32 +430,6 @@ class MRAGaussianProcess(PointRegressor):
     def _start_pool(self) -> AbstractContextManager[WorkerPool]:
         """Return the workers. An error inside the context is raised on every MPI rank."""
         return self._executor().start(self.n_jobs)
-
-    def _fingerprint(self) -> list[Any]:
-        """Return what all ranks must agree on: the plain arguments, and the number of columns."""
-        may_differ = ("n_jobs", "verbose", "random_state", "executor")
-        plain = [
-            (name, value)
-            for name, value in self.get_params().items()
-            if isinstance(value, str | Real | None) and not name.startswith(may_differ)
-        ]
-        return [repr(plain), self.n_features_in_]
-
-    def _extra_days(self, options: LocalFits | None, columns: Columns) -> list[Rows]:
-        """Return the checked rows of each day in ``extra_data``."""
-        if options is None or options.extra_data is None:
-            return []
-        days = []
-        for day in options.extra_data:
-            # Checking records the columns on the estimator, so another one does it.
-            reader = MRAGaussianProcess(geometry=self.geometry, coords=self.coords)
-            rows, day_columns, _ = check_observations(reader, *day, allow_empty=True)
-            if reader.n_features_in_ != self.n_features_in_:
-                raise ValueError("Each X in extra_data must have the same columns as X.")
-            if day_columns.classes != columns.classes:
-                raise ValueError("Each X in extra_data must have the same classes as X.")
-            days.append(rows)
-        return days
 
     def _targets(self, X: Any) -> tuple[Floats, Floats]:
         return self._check_targets(X, allow_empty=self._executor().sharded)

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from spatialest._utils.arrays import CHUNK_SIZE, slices
 from spatialest._utils.typing import Floats
 from spatialest.persistence import stored
-
-# Rows in a chunk. By judgement: enough to hide Python's overhead, while a design of 15 columns
-# takes 8 MB.
-_CHUNK_SIZE = 65_536
 
 
 @stored("validation.rows")
@@ -65,10 +62,10 @@ class Rows:
         values = self.values - self.covariates @ slopes
         return replace(self, covariates=self.covariates[:, :0], values=values)
 
-    def chunks(self, size: int = _CHUNK_SIZE) -> Iterator["Rows"]:
+    def chunks(self, size: int = CHUNK_SIZE) -> Iterator["Rows"]:
         """Yield consecutive views of at most ``size`` rows, to bound a computation's memory."""
-        for start in range(0, len(self), size):
-            yield self[start : start + size]
+        for chunk in slices(len(self), size):
+            yield self[chunk]
 
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":

@@ -13,10 +13,12 @@ persists, to many places at one time, which shows what they share.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from spatialest._utils.arrays import slices
 from spatialest._utils.typing import Floats, Integers
 from spatialest.executors._base import WorkerPool
 from spatialest.geometry import Geometry, bounds_of
@@ -63,6 +65,11 @@ _N_SHAPES = 5
 _MIN_FRACTION = 1e-12
 # Spare neighbours, so that ranks agree on which of several equally near rows to keep.
 _N_SPARE_NEIGHBORS = 8
+# Rows that one k-d tree holds. It bounds the memory and changes no result. By judgement: the tree
+# then takes several times as long to build as to query.
+_ROWS_PER_SEARCH = 2**19
+# As in Akaike's criterion, chance gains 1 for each parameter. A signal must gain this much more.
+_SIGNAL_MARGIN = 2
 # Values are rounded to so many levels for their keys, so that a change of units keeps the keys.
 _N_VALUE_LEVELS = 2**16
 _VALUE_ROUNDING_OFFSET = 0.382  # As for `Lattice`, it is far from any simple fraction.
@@ -92,6 +99,15 @@ class Blocks:
     sites: Sites
     columns: Floats
 
+    @property
+    def chance_inflation(self) -> float:
+        """The factor on gains of chance that comes from each sampled row's standing for many."""
+        return max(float(self.weights @ self.weights / self.weights.sum()), 1.0)
+
+    def gain_by_chance(self, n_parameters: int) -> float:
+        """Return the most log-likelihood that so many needless parameters are likely to gain."""
+        return self.chance_inflation * (n_parameters + _SIGNAL_MARGIN)
+
     def with_kernel(self, kernel: Kernel, geometry: Geometry) -> "Blocks":
         """Return the blocks with this kernel's sites."""
         return replace(self, sites=Sites.from_rows(self.rows, kernel, geometry))
@@ -114,15 +130,27 @@ class Blocks:
 
     def innovations(self, process: Process) -> Innovations:
         """Return the rows' innovations, with the trend refitted by generalised least squares."""
-        noise = self.sites.total_noise(process.noise)
-        whitened, stds = whiten_blocks(
-            process.covariance, self.sites.table, noise, self.offsets, self.columns
-        )
+        whitened, stds = self._whiten(process)
         if not np.isfinite(stds).all():
             return Innovations(np.full(len(stds), np.nan), np.zeros(len(stds)))
-        coefficients, _, _ = generalized_least_squares((whitened.T * self.weights) @ whitened)
-        residuals = whitened[:, 0] - whitened[:, 1:] @ coefficients
+        residuals = whitened[:, 0] - whitened[:, 1:] @ self._least_squares(whitened)
         return Innovations(residuals * stds, np.log(stds))
+
+    def trend_correction(self, process: Process) -> Floats:
+        """Return what generalised least squares adds to the trend's coefficients, if it can."""
+        whitened, stds = self._whiten(process)
+        if not np.isfinite(stds).all():
+            return np.zeros(process.n_columns - 1)
+        return self._least_squares(whitened)
+
+    def _whiten(self, process: Process) -> tuple[Floats, Floats]:
+        noise = self.sites.total_noise(process.noise)
+        table = self.sites.table
+        return whiten_blocks(process.covariance, table, noise, self.offsets, self.columns)
+
+    def _least_squares(self, whitened: Floats) -> Floats:
+        coefficients, _, _ = generalized_least_squares((whitened.T * self.weights) @ whitened)
+        return coefficients
 
 
 class _Neighbors(NamedTuple):
@@ -136,9 +164,23 @@ class _Neighbors(NamedTuple):
 def row_keys(rows: Rows, lattice: Lattice, seed: int, pool: WorkerPool) -> Floats:
     """Return a uniform number for each row. Repeats of a place get different numbers."""
     low, high = bounds_of(rows.values, pool.gather)[:, 0]
-    fractions = (rows.values - low) / (high - low or 1.0)
-    levels = np.floor(fractions * _N_VALUE_LEVELS + _VALUE_ROUNDING_OFFSET)
-    return (lattice.random_keys(rows.points, seed + 1) + levels * GOLDEN_FRACTION) % 1.0
+    keys = lattice.random_keys(rows.points, seed + 1)
+    for chunk in slices(len(rows)):
+        fractions = (rows.values[chunk] - low) / (high - low or 1.0)
+        levels = np.floor(fractions * _N_VALUE_LEVELS + _VALUE_ROUNDING_OFFSET)
+        shifted = keys[chunk] + levels * GOLDEN_FRACTION
+        keys[chunk] = shifted - np.floor(shifted)
+    return keys
+
+
+def _nearest_points(
+    lattice: Lattice, axis_weights: Floats, centers: Floats, count: int, points: Floats
+) -> tuple[Floats, Integers]:
+    """Return the distances and the indices of up to ``count`` points nearest to each centre."""
+    tree = quick_tree(lattice.snap(points) * axis_weights)
+    ranks = range(1, min(count, len(points)) + 1)
+    distances, found = tree.query(lattice.snap(centers) * axis_weights, k=ranks)
+    return distances, found
 
 
 def _nearest_rows(
@@ -148,19 +190,21 @@ def _nearest_rows(
     axis_weights: Floats,
     centers: Floats,
     size: int,
-    fraction: float,
+    pool: WorkerPool,
 ) -> list[_Neighbors]:
-    """Return this rank's nearest rows to each centre, of those with keys below ``fraction``."""
-    index = np.flatnonzero(keys < fraction)
-    count = min(size + _N_SPARE_NEIGHBORS, len(index))
-    if count == 0:
-        return [_Neighbors(rows[:0], keys[:0], keys[:0]) for _ in centers]
-    points = rows.points if len(index) == len(rows) else rows.points[index]  # Spares a copy.
-    tree = quick_tree(lattice.snap(points) * axis_weights)
-    distances, found = tree.query(lattice.snap(centers) * axis_weights, k=range(1, count + 1))
+    """Return this rank's nearest rows to each centre."""
+    if len(rows) == 0:
+        return [_Neighbors(rows, keys, keys) for _ in centers]
+    count = size + _N_SPARE_NEIGHBORS
+    chunks = slices(len(rows), _ROWS_PER_SEARCH)
+    search = partial(_nearest_points, lattice, axis_weights, centers, count)
+    distances, found = zip(*pool.map(search, [rows.points[chunk] for chunk in chunks]), strict=True)
+    all_distances = np.hstack(distances)
+    index = np.hstack([chunk.start + each for chunk, each in zip(chunks, found, strict=True)])
+    nearest = np.argsort(all_distances, axis=1, kind="stable")[:, :count]
     return [
-        _Neighbors(rows[near], keys[near], their_distances)
-        for near, their_distances in zip(index[found], distances, strict=True)
+        _Neighbors(rows[near[kept]], keys[near[kept]], their_distances[kept])
+        for near, their_distances, kept in zip(index, all_distances, nearest, strict=True)
     ]
 
 
@@ -220,12 +264,15 @@ def sample_blocks(
         centers = all_centers[(len(blocks) + np.arange(n_blocks)) % len(all_centers)]
         own = []
         for axis_weights, its_centers in _block_shapes(centers, n_in_level, lattice):
-            own += _nearest_rows(rows, keys, lattice, axis_weights, its_centers, size, fraction)
+            own += _nearest_rows(rows, keys, lattice, axis_weights, its_centers, size, pool)
         by_rank = pool.gather(own)
         level = [_merge_nearest(parts, size) for parts in zip(*by_rank, strict=True)]
         blocks += [block.rows for block in level]
 
-        n_in_next_level = pool.total(int(np.sum(keys < next_fraction)))
+        next_level = np.flatnonzero(keys < next_fraction)
+        rows = rows[next_level]
+        keys = keys[next_level]
+        n_in_next_level = pool.total(len(rows))
         is_scored = np.concatenate([block.keys >= next_fraction for block in level])
         weight = (n_in_level - n_in_next_level) / max(is_scored.sum(), 1)
         weights.append(np.where(is_scored, weight, 0.0))

@@ -26,8 +26,6 @@ _NOISE_OFFSET_FRACTION = 0.3
 # White noise is the kernel scaled to nothing, with at least this fraction of y's variance as noise.
 _NO_SIGNAL_FACTOR = 1e-12
 _MIN_WHITE_NOISE_FRACTION = 1e-6
-# As in Akaike's criterion, chance gains 1 for each parameter. A signal must gain this much more.
-_SIGNAL_MARGIN = 2
 
 
 def _innovations(blocks: Blocks, family: ProcessFamily, logs: Floats) -> Innovations:
@@ -42,12 +40,6 @@ class CompositeLikelihood(InnovationLikelihood):
         self.blocks = blocks
         self.family = family
 
-    @property
-    def chance_inflation(self) -> float:
-        """The factor on gains of chance that comes from each sampled row's standing for many."""
-        weights = self.blocks.weights
-        return max(float(weights @ weights / weights.sum()), 1.0)
-
     def finds_signal(self, optimum: OptimizeResult) -> bool:
         """Return whether the kernel beats white noise by more than it would by chance."""
         weights = self.blocks.weights
@@ -59,7 +51,7 @@ class CompositeLikelihood(InnovationLikelihood):
         noise = max(variance - known_noise, _MIN_WHITE_NOISE_FRACTION * variance)
         white_noise = self.blocks.innovations(Process(no_signal, noise, process.trend))
         gain = optimum.fun - white_noise.log_likelihood(weights)
-        return bool(gain > self.chance_inflation * (len(optimum.x) + _SIGNAL_MARGIN))
+        return bool(gain > self.blocks.gain_by_chance(len(optimum.x)))
 
 
 def typical_innovation_variance(blocks: Blocks, process: Process) -> float:

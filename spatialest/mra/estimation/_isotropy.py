@@ -63,7 +63,7 @@ def anisotropy_is_significant(
     terms, _ = likelihood.family.space.unpack(anisotropic.x)
     log_ratio = np.ptp(np.log(terms[0].length_scale))
     penalty = n_extra * (np.log(likelihood.blocks.weights.sum()) / 2 + log_ratio)
-    return bool(anisotropic.fun - isotropic.fun > likelihood.chance_inflation * penalty)
+    return bool(anisotropic.fun - isotropic.fun > likelihood.blocks.chance_inflation * penalty)
 
 
 def with_all_axes(terms: list[Term], specs: Sequence[TermSpec]) -> list[Term]:

@@ -26,7 +26,7 @@ from spatialest.mra.inference._algebra import (
 )
 from spatialest.mra.inference._elimination import eliminate_subtree
 from spatialest.mra.inference._process import KnotPosterior, Message, Process
-from spatialest.mra.tree._distributed import DistributedTree
+from spatialest.mra.tree._distributed import DistributedTree, batches_of
 from spatialest.mra.tree._subtree import Subtree
 from spatialest.persistence import stored
 
@@ -65,7 +65,7 @@ def generalized_least_squares(gram: Floats) -> tuple[Floats, Floats, float]:
 
 
 def _subtree_message(process: Process, subtree: Subtree) -> Message:
-    return eliminate_subtree(subtree, process).message
+    return eliminate_subtree(subtree.with_sites(), process).message
 
 
 def _eliminate_top_node(
@@ -110,12 +110,6 @@ def solve(
     ``on_progress`` is called with the number of rows in each finished subtree.
     """
     top = tree.top
-    messages = {}
-    results = pool.imap(partial(_subtree_message, process), list(tree.subtrees.values()))
-    for (node, subtree), message in zip(tree.subtrees.items(), results, strict=True):
-        messages[node] = message
-        if on_progress is not None:
-            on_progress(len(subtree.rows))
 
     def merge(node: int, by_child: dict[int, Message]) -> Callable[[], tuple[Message, object]]:
         own_sites = tree.top_sites[top.own(node)]
@@ -123,7 +117,19 @@ def solve(
         children = [(by_child[child], top.slots(child)) for child in top.children(node)]
         return partial(_eliminate_top_node, process, sites, len(own_sites), children, keep)
 
-    root, posteriors = tree.reduce_to_root(messages, merge, pool)
+    # All the subtrees' messages together would take nearly as much memory as the rows.
+    messages = {}
+    posteriors = {}
+    for nodes in batches_of(tree.subtrees, pool):
+        subtrees = [tree.subtrees[node] for node in nodes]
+        results = pool.imap(partial(_subtree_message, process), subtrees)
+        for node, message in zip(nodes, results, strict=True):
+            messages[node] = message
+            if on_progress is not None:
+                on_progress(len(tree.subtrees[node].rows))
+        posteriors |= tree.merge_siblings(messages, merge, pool)
+    root, last_posteriors = tree.reduce_to_root(messages, merge, pool)
+    posteriors |= last_posteriors
     gram = np.triu(root.matrix) + np.triu(root.matrix, 1).T
     if not np.isfinite(root.log_determinant) or not np.isfinite(gram).all():
         return Solution(-np.inf, np.empty(0), np.empty((0, 0)), {})

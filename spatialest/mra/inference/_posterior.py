@@ -21,7 +21,7 @@ from spatialest.mra.inference._likelihood import Solution, solve
 from spatialest.mra.inference._process import KnotPosterior, Process
 from spatialest.mra.inference._queries import ChildLoadings, Contributions, Loadings, Means, State
 from spatialest.mra.inference._traversal import SubtreeTask, state_entries, traverse_subtree
-from spatialest.mra.tree._distributed import DistributedTree
+from spatialest.mra.tree._distributed import DistributedTree, batches_of
 from spatialest.persistence import stored
 
 # A wide gap puts most targets in one subtree, so they are split into tasks. Each task repeats the
@@ -48,18 +48,20 @@ class Posterior:
         offsets = np.cumsum([0, *pool.gather(n_answers)])
         targets = replace(targets, answer_rows=targets.answer_rows + offsets[pool.rank])
         by_subtree = self._send_to_owners(targets, pool)
-        states = self._pass_down(query, pool.total(list(by_subtree)), pool)
-        tasks = list(self._tasks(query, by_subtree, states))
-        bar.reset(total=sum(len(task.targets) for task in tasks))
+        bar.reset(total=sum(map(len, by_subtree.values())))
 
         out: Contributions = []
         unfinished = {}
-        results = pool.imap(partial(traverse_subtree, query, self.process, self.kernel), tasks)
-        for task, (contributions, loadings) in zip(tasks, results, strict=True):
-            out += contributions
-            if loadings is not None:
-                unfinished[task.top_node] = loadings
-            bar.update(len(task.targets))
+        traverse = partial(_traverse, query, self.process, self.kernel)
+        for nodes in batches_of(by_subtree, pool):
+            tasks = list(self._tasks(query, {node: by_subtree.pop(node) for node in nodes}, pool))
+            for task, answered in zip(tasks, pool.imap(traverse, tasks), strict=True):
+                contributions, loadings = answered
+                out += contributions
+                if loadings is not None:
+                    unfinished[task.top_node] = loadings
+                bar.update(len(task.targets))
+            tasks.clear()  # Frees the states before the next batch's are computed.
         root = self._pass_up(query, unfinished, out, pool) if query.passes_up else None
 
         answers = np.zeros((n_answers, query.n_outputs))
@@ -85,8 +87,9 @@ class Posterior:
         return {node: Targets.join(parts.pop(node)) for node in list(parts)}
 
     def _tasks(
-        self, query: Means, by_subtree: dict[int, Targets], states: dict[int, State]
+        self, query: Means, by_subtree: dict[int, Targets], pool: WorkerPool
     ) -> Iterator[SubtreeTask]:
+        states = self._pass_down(query, pool.total(list(by_subtree)), pool)
         for node, targets in by_subtree.items():
             subtree = self.tree.subtrees[node]
             size = len(targets)
@@ -144,6 +147,13 @@ class Posterior:
         if pool.rank == 0:  # Every rank has computed the same, and it must count once.
             out += contributions
         return loadings
+
+
+def _traverse(
+    query: Means, process: Process, kernel: Kernel, task: SubtreeTask
+) -> tuple[Contributions, Loadings | None]:
+    task = replace(task, subtree=task.subtree.with_sites())
+    return traverse_subtree(query, process, kernel, task)
 
 
 def _child_states(

@@ -5,12 +5,15 @@ here. Each row has a random *key* that follows from its place and value. A draw 
 keys, so it does not depend on which rank holds the rows.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatialest._utils.arrays import slices
 from spatialest._utils.typing import Floats, Integers
 from spatialest.bases import grid_nodes
 from spatialest.executors._base import WorkerPool
@@ -44,8 +47,10 @@ _MAX_NEAR_SAMPLE = 96
 _THIN_BOX_DIVISOR = 4
 _MIN_NEAR_SAMPLE = 5
 # The search for the lowest keys begins among about so many rows, and widens by this factor.
-_FIRST_SEARCH_ROWS = 20_000
+_FIRST_SEARCH_ROWS = 500
 _SEARCH_GROWTH = 4
+# Rows that one k-d tree holds. It bounds the memory, and changes no result.
+_ROWS_PER_SEARCH = 2**18
 
 
 @dataclass(frozen=True)
@@ -126,38 +131,69 @@ def choose_box_settings(
     )
 
 
-def _first_in_ring(tree: KDTree, center: Floats, ring: _Ring) -> Integers:
-    """Return the lowest indices of the tree's points in a ring."""
-    found = np.sort(np.array(tree.query_ball_point(center, ring.outer), dtype=np.intp))
-    if ring.inner is not None:
-        found = found[np.sum((tree.data[found] - center) ** 2, axis=1) > ring.inner**2]
-    return found[: ring.n_rows]
+def _members_of_rings(
+    lattice: Lattice, centers: list[Floats], rings: list[_Ring], points: Floats
+) -> list[Integers]:
+    """Return each ring's pairs of a centre and a point in it, as two rows of indices.
+
+    Each ring has its own array of ``centers``.
+    """
+    tree = quick_tree(lattice.snap(points))
+    members = []
+    for its_centers, ring in zip(centers, rings, strict=True):
+        pairs = KDTree(its_centers).sparse_distance_matrix(tree, ring.outer, output_type="ndarray")
+        if ring.inner is not None:
+            pairs = pairs[pairs["v"] > ring.inner]
+        members.append(np.array([pairs["i"], pairs["j"]]))
+    return members
 
 
 def _lowest_keys_in_rings(
-    positions: Floats, keys: Floats, centers: Floats, rings: list[_Ring]
+    points: Floats,
+    keys: Floats,
+    centers: Floats,
+    rings: list[_Ring],
+    lattice: Lattice,
+    pool: WorkerPool,
 ) -> list[list[Integers]]:
-    """Return, for each centre and ring, the indices of the rows in it with the lowest keys.
+    """Return, for each ring and centre, the indices of the rows in it with the lowest keys.
 
-    The search starts among the lowest keys of all and widens, so a full box is never listed whole.
+    The search takes ever wider bands of keys. A full ring leaves it, and so is never listed whole.
     """
-    drawn: list[list[Integers]] = [[np.arange(0) for _ in rings] for _ in centers]
-    n_widenings = np.log(max(len(keys), 1) / _FIRST_SEARCH_ROWS) / np.log(_SEARCH_GROWTH)
-    fraction = 1 / _SEARCH_GROWTH ** max(int(n_widenings), 0)
-    is_complete = False
-    while fraction <= 1 and not is_complete:
-        index = np.flatnonzero(keys < fraction)
-        index = index[np.argsort(keys[index], kind="stable")]
-        tree = quick_tree(positions[index])
-        is_complete = True
-        for center, by_ring in zip(centers, drawn, strict=True):
-            for i, ring in enumerate(rings):
-                if len(by_ring[i]) < ring.n_rows:
-                    by_ring[i] = index[_first_in_ring(tree, center, ring)]
-                if len(by_ring[i]) < ring.n_rows:
-                    is_complete = False
-        fraction *= _SEARCH_GROWTH
+    found = [[np.empty((2, 0), dtype=np.intp)] for _ in rings]
+    counts = np.zeros((len(rings), len(centers)), dtype=np.intp)
+    low = 0.0
+    high = _FIRST_SEARCH_ROWS / max(len(keys), 1)
+    while low < 1:
+        unfilled = [np.flatnonzero(counts[i] < ring.n_rows) for i, ring in enumerate(rings)]
+        if not any(map(len, unfilled)):
+            break
+        search = partial(_members_of_rings, lattice, [centers[each] for each in unfilled], rings)
+        for indices in _chunks_of_band(keys, low, high, pool.n_workers):
+            results = pool.map(search, [points[index] for index in indices])
+            for index, by_ring in zip(indices, results, strict=True):
+                for i, (center, point) in enumerate(by_ring):
+                    found[i].append(np.array([unfilled[i][center], index[point]]))
+                    counts[i] += np.bincount(unfilled[i][center], minlength=len(centers))
+        low = high
+        high *= _SEARCH_GROWTH
+
+    drawn = []
+    for ring, pairs, its_counts in zip(rings, found, counts, strict=True):
+        center, row = np.hstack(pairs)
+        by_center = np.split(row[np.lexsort([row, keys[row], center])], its_counts.cumsum()[:-1])
+        drawn.append([rows[: ring.n_rows] for rows in by_center])
     return drawn
+
+
+def _chunks_of_band(
+    keys: Floats, low: float, high: float, n_chunks: int
+) -> Iterator[list[Integers]]:
+    """Yield the indices of the keys from ``low`` to below ``high``, some chunks at a time."""
+    n_scanned = int(n_chunks * _ROWS_PER_SEARCH / (min(high, 1) - low))
+    for scanned in slices(len(keys), min(n_scanned, len(keys) + 1)):
+        index = scanned.start + np.flatnonzero((keys[scanned] >= low) & (keys[scanned] < high))
+        yield [index[chunk] for chunk in slices(len(index), _ROWS_PER_SEARCH)]
 
 
 def _in_order_of_keys(by_rank: list[tuple[Rows, Floats]]) -> Rows:
@@ -182,11 +218,11 @@ def draw_samples(
         _Ring(settings.near_radius, settings.far_radius, settings.n_far),
         _Ring(None, settings.near_radius, n_near_drawn),
     ]
-    drawn = _lowest_keys_in_rings(lattice.snap(rows.points), keys, centers, rings)
+    drawn = _lowest_keys_in_rings(rows.points, keys, centers, rings, lattice, pool)
 
     # Each rank has drawn from its own rows. The grid points are dealt out in turn.
     outgoing = []
-    for grid_index, (far, near) in enumerate(drawn):
+    for grid_index, (far, near) in enumerate(zip(*drawn, strict=True)):
         parcel = (grid_index, (rows[far], keys[far]), (rows[near], keys[near]))
         outgoing.append((grid_index % pool.size, parcel))
     far_parts: dict[int, list[tuple[Rows, Floats]]] = {}

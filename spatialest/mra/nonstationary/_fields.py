@@ -20,6 +20,7 @@ from spatialest._utils.typing import Floats
 from spatialest.executors._base import WorkerPool
 from spatialest.geometry._lattice import Lattice
 from spatialest.kernels import Kernel, NonstationaryMatern
+from spatialest.kernels._covariance import Covariance
 from spatialest.kernels._smooth_field import SmoothField
 from spatialest.mra._settings import MRASettings
 from spatialest.mra.estimation._blocks import Blocks
@@ -46,11 +47,21 @@ _POWER_TOL_PER_ROW = 1e-4
 
 
 @dataclass(frozen=True)
-class LearntKernel:
-    """A kernel with learnt fields, and the number of coefficients that they have."""
+class LearntModel:
+    """A kernel with learnt fields, and its process.
+
+    Attributes
+    ----------
+    n_coefficients : int
+        The number of coefficients that the fields have.
+    sampled_gain : float
+        By how much they raise the composite likelihood, beyond what chance would.
+    """
 
     kernel: Kernel
+    process: Process
     n_coefficients: int
+    sampled_gain: float
 
 
 def _smooth_in_turn(
@@ -86,11 +97,11 @@ def _best_powers(
     blocks: Blocks,
     trend: Trend,
     pool: WorkerPool,
-) -> Floats:
-    """Return the power of each field that maximises the composite likelihood.
+) -> tuple[Floats, float]:
+    """Return the fields' powers that maximise the composite likelihood, and the gain beyond chance.
 
-    It undoes the lasso's shrinkage, and weakens a field that harms: a local fit cannot see that a
-    varying parameter makes the process itself rougher.
+    A power undoes the lasso's shrinkage, and weakens a field that harms: a local fit cannot see
+    that a varying parameter makes the process itself rougher.
     """
     logs = np.column_stack([field.log_factors(blocks.rows.points) for field in fields])
     process = Process(stationary.covariance, 0.0, trend)
@@ -102,7 +113,9 @@ def _best_powers(
     bounds = (np.zeros(len(fields)), np.full(len(fields), _MAX_POWER))
     likelihood = InnovationLikelihood(blocks.weights, innovations, bounds, pool)
     tol = max(_MIN_POWER_TOL, _POWER_TOL_PER_ROW * blocks.weights.sum())
-    return likelihood.maximize(np.ones(len(fields)), tol).x
+    optimum = likelihood.maximize(np.ones(len(fields)), tol)
+    gain = optimum.fun - likelihood(np.zeros(len(fields)))
+    return optimum.x, gain - blocks.gain_by_chance(len(fields))
 
 
 def _assemble_kernel(fields: list[SmoothField], stationary: StationaryFit) -> Kernel:
@@ -126,30 +139,32 @@ def _assemble_kernel(fields: list[SmoothField], stationary: StationaryFit) -> Ke
     return reduce(add, kernels)
 
 
-def learn_kernel(
+def learn_fields(
     days: Sequence[tuple[Rows, Trend]],
     stationary: StationaryFit,
     blocks: Blocks,
+    trend: Trend,
     tree: DistributedTree,
     settings: MRASettings,
     pool: WorkerPool,
-) -> LearntKernel | None:
-    """Return the kernel, or None if too few boxes hold data.
+) -> LearntModel | None:
+    """Return the model, or None if too few boxes hold data.
 
-    The fitted day comes first in ``days``. All days' estimates are pooled, as in section 3.4.
+    The fitted day comes first in ``days``. All days' estimates are pooled, as in section 3.4. The
+    days have no covariates, while ``trend`` is the model's own and may have some.
     """
     options = settings.local_fits
     assert options is not None
     seed = settings.seed
     lattice = tree.top.lattice
     basins = tree.root.basins
-    fitted_rows, fitted_trend = days[0]
+    fitted_rows, _ = days[0]
     boxes = choose_box_settings(options, fitted_rows, lattice, seed, pool)
     by_day = []
-    for rows, trend in days:
+    for rows, its_trend in days:
         samples = draw_samples(rows, boxes, basins, lattice, seed, pool)
         with progress(settings.verbose, "Fitting locally", len(samples), " boxes") as bar:
-            by_day.append(fit_locally(samples, stationary, trend, pool, bar.update))
+            by_day.append(fit_locally(samples, stationary, its_trend, pool, bar.update))
     estimates = LocalEstimates.join(by_day)
     if len(estimates) < _MIN_BOXES:
         return None
@@ -158,7 +173,7 @@ def learn_kernel(
     smoother = LassoSmoother(positions, boxes.spacing, lattice.radius, options, seed)
     fields = _smooth_in_turn(estimates, smoother, lattice, pool)
     blocks = split_blocks(blocks, basins, lattice)
-    powers = _best_powers(fields, stationary, blocks, fitted_trend, pool)
+    powers, gain = _best_powers(fields, stationary, blocks, trend, pool)
     fields = [field.to_power(power) for field, power in zip(fields, powers, strict=True)]
     n_coefficients = sum(len(field.basis) for field in fields if field.coefficients.any())
 
@@ -166,4 +181,10 @@ def learn_kernel(
     constant = _assemble_kernel([field.to_power(0.0) for field in fields], stationary)
     uncertainty = field_uncertainty(sampled, boxes.near_radius, constant, lattice)
     fields[0] = replace(fields[0], uncertainty=uncertainty)
-    return LearntKernel(_assemble_kernel(fields, stationary), n_coefficients)
+
+    kernel = _assemble_kernel(fields, stationary)
+    terms = kernel._known_terms(lattice.geometry, stationary.dimension)
+    # A free noise has become a field, which the kernel carries.
+    noise = 0.0 if stationary.noise_is_free else stationary.noise
+    process = Process(Covariance.from_terms(terms, stationary.dimension), noise, trend)
+    return LearntModel(kernel, process, n_coefficients, gain)

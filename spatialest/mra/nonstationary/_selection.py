@@ -2,6 +2,9 @@
 
 By Akaike's criterion, the fields are kept if they raise the log-likelihood of all the data by more
 than their number of coefficients, or if the user gave a penalty. The paper always keeps them.
+
+On large data that comparison would take a second pass and a second posterior. There the composite
+likelihood stands in for the full one, with an allowance for the chance of its sample.
 """
 
 from collections.abc import Sequence
@@ -9,20 +12,22 @@ from collections.abc import Sequence
 from spatialest.executors._base import WorkerPool
 from spatialest.geometry import Geometry
 from spatialest.kernels import Kernel
-from spatialest.kernels._covariance import Covariance
 from spatialest.mra._settings import MRASettings
 from spatialest.mra.estimation._blocks import Blocks, sample_blocks
 from spatialest.mra.estimation._composite import typical_innovation_variance
-from spatialest.mra.inference._posterior import Posterior, condition
 from spatialest.mra.inference._process import Process
-from spatialest.mra.nonstationary._fields import learn_kernel
+from spatialest.mra.nonstationary._fields import LearntModel, learn_fields
 from spatialest.mra.nonstationary._local_fits import StationaryFit
+from spatialest.mra.tree._distributed import DistributedTree
 from spatialest.trends import fit_trend
 from spatialest.validation import Rows
 
 # No factor could raise a noise of zero, so a free noise starts from at least this fraction of a
 # typical innovation's variance. By judgement: so little changes no prediction.
 _MIN_NOISE_FRACTION = 0.01
+# Up to so many rows, both models are fitted and compared. By judgement: beyond it, fields that the
+# sample cannot tell from chance gain under a thousandth of a unit of log-likelihood for each row.
+_MAX_ROWS_TO_FIT_BOTH = 500_000
 
 FEW_BOXES_WARNING = (
     "Too few boxes hold enough data for local fits, so the kernel stays stationary. Add rows, "
@@ -40,53 +45,59 @@ def require_stationary(kernel: Kernel, rows: Rows, geometry: Geometry) -> None:
         raise ValueError("nonstationary needs Matern kernels, not Isotropic. Set it to False.")
 
 
-def fit_nonstationary(
+def learn_model(
     days: Sequence[Rows],
-    stationary: Posterior,
+    tree: DistributedTree,
+    kernel: Kernel,
+    process: Process,
     blocks: Blocks | None,
     settings: MRASettings,
     pool: WorkerPool,
-) -> Posterior | None:
-    """Return the better of the two posteriors, or None if too few boxes hold data.
+) -> LearntModel | None:
+    """Return the stationary ``kernel`` and ``process`` with fields, or None for too few boxes.
 
     ``days`` has the fitted rows, and then each set of ``extra_data``.
     ``blocks`` are those of the stationary fit's composite likelihood, if it needed one.
     """
-    options = settings.local_fits
-    assert options is not None
     geometry = settings.geometry
-    lattice = stationary.tree.top.lattice
-    trend = stationary.process.trend
-    dimension = stationary.process.covariance.dimension
+    trend = process.trend
+    dimension = process.covariance.dimension
     if blocks is None:
-        blocks = sample_blocks(days[0], trend, lattice, settings.seed, pool)
+        blocks = sample_blocks(days[0], trend, tree.top.lattice, settings.seed, pool)
 
-    noise = stationary.process.noise
+    noise = process.noise
     noise_is_free = settings.noise is None
     if noise_is_free:
-        typical = typical_innovation_variance(blocks, stationary.process)
+        typical = typical_innovation_variance(blocks, process)
         noise = max(noise, _MIN_NOISE_FRACTION * typical)
-    terms = stationary.kernel._known_terms(geometry, dimension)
+    terms = kernel._known_terms(geometry, dimension)
     start = StationaryFit(terms, noise, noise_is_free, dimension)
 
     # The slopes of ordinary least squares would leak the covariates into every box as noise.
-    slopes = trend.covariate_slopes(stationary.solution.coefficients)
+    slopes = trend.covariate_slopes(blocks.trend_correction(process))
     days_with_trends = []
     for day in days:
-        if pool.total(len(day)):
-            rows = day.subtract_covariates(slopes)
+        rows = day.subtract_covariates(slopes)
+        if rows is days[0]:
+            days_with_trends.append((rows, trend))
+        elif pool.total(len(rows)):
             days_with_trends.append((rows, fit_trend(trend.name, rows, geometry, pool.gather)))
-    learnt = learn_kernel(days_with_trends, start, blocks, stationary.tree, settings, pool)
-    if learnt is None:
-        return None
+    return learn_fields(days_with_trends, start, blocks, trend, tree, settings, pool)
 
-    kernel = learnt.kernel
-    covariance = Covariance.from_terms(kernel._known_terms(geometry, dimension), dimension)
-    # A free noise has become a field, which the kernel carries.
-    process = Process(covariance, 0.0 if noise_is_free else noise, trend)
-    tree = stationary.tree.with_kernel(kernel, pool)
-    nonstationary = condition(tree, kernel, process, pool, settings.verbose)
-    gain = nonstationary.solution.log_likelihood - stationary.solution.log_likelihood
-    if gain > learnt.n_coefficients or options.penalty is not None:
-        return nonstationary
-    return stationary
+
+def _has_given_penalty(settings: MRASettings) -> bool:
+    return settings.local_fits is not None and settings.local_fits.penalty is not None
+
+
+def is_compared_on_all_rows(n_rows: int, settings: MRASettings) -> bool:
+    """Return whether a model that `may_win` has yet to beat the stationary one on all the rows."""
+    return n_rows <= _MAX_ROWS_TO_FIT_BOTH and not _has_given_penalty(settings)
+
+
+def may_win(learnt: LearntModel, n_rows: int, settings: MRASettings) -> bool:
+    """Return whether the learnt model is worth a pass over the data."""
+    if _has_given_penalty(settings):
+        return True
+    if learnt.n_coefficients == 0:
+        return False
+    return is_compared_on_all_rows(n_rows, settings) or learnt.sampled_gain > learnt.n_coefficients

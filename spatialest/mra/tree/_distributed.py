@@ -6,7 +6,8 @@ child, which the paper calls the supervisor. Without MPI, the single rank owns e
 workers take a subtree each.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call, methodcaller
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialest._utils.arrays import slices
 from spatialest._utils.typing import Floats, Integers
 from spatialest.executors._base import WorkerPool
 from spatialest.geometry._lattice import Lattice
@@ -21,7 +23,7 @@ from spatialest.kernels import Kernel
 from spatialest.mra.tree._builder import TreeBuilder
 from spatialest.mra.tree._region import Region, TreeSettings
 from spatialest.mra.tree._space_time import knot_sites
-from spatialest.mra.tree._subtree import Sites, Subtree
+from spatialest.mra.tree._subtree import Subtree
 from spatialest.mra.tree._tree import Tree
 from spatialest.persistence import stored
 from spatialest.validation import Rows
@@ -38,6 +40,16 @@ _MIN_SUBTREE_LEAVES = 4
 _MIN_SUBTREE_ROWS = 256
 # A subtree of n rows has about this many times √n knots on the path to a leaf.
 _KNOTS_PER_SQRT_N = 3
+# A nonstationary kernel's sites take twice the memory of the rows. Beyond so many rows on a rank,
+# they are evaluated for each pass and not kept.
+_MAX_ROWS_TO_KEEP_SITES = 4_000_000
+# These bound the memory and change no result: the rows that are routed through the top at once, and
+# the subtrees for each worker whose messages or states are held at once.
+_ROWS_PER_ROUTING = 2**19
+_SUBTREES_PER_WORKER = 32
+
+# See `DistributedTree.reduce_to_root`.
+Merge = Callable[[int, dict[int, Any]], Callable[[], tuple[Any, Any]]]
 
 
 @stored("mra.distributed_tree")
@@ -71,8 +83,12 @@ class DistributedTree:
     seed: int
 
     def with_kernel(self, kernel: Kernel, pool: WorkerPool) -> "DistributedTree":
-        """Return the tree with the kernel's parameter fields evaluated at every row and knot."""
-        subtrees = pool.map(methodcaller("with_kernel", kernel), self.subtrees.values())
+        """Return the tree with the kernel's parameter fields at every row and knot."""
+        own = self.subtrees.values()
+        if sum(len(subtree.rows) for subtree in own) > _MAX_ROWS_TO_KEEP_SITES:
+            subtrees = [Subtree.from_rows(subtree.tree, subtree.rows, kernel) for subtree in own]
+        else:
+            subtrees = pool.map(methodcaller("with_kernel", kernel), own)
         return replace(
             self,
             top_sites=knot_sites(kernel, self.top.knots, self.top.lattice),
@@ -103,18 +119,34 @@ class DistributedTree:
             knots_by_level.append(np.concatenate(knots))
         return labels, knots_by_level
 
+    def merge_siblings(
+        self, results: dict[int, Any], merge: Merge, pool: WorkerPool
+    ) -> dict[int, Any]:
+        """Replace pairs of siblings in ``results`` by their parents, and return the by-products.
+
+        It does the part of `reduce_to_root` that needs no other rank and no further subtree.
+        """
+        top = self.top
+        by_products = {}
+        while True:
+            parents = {int(top.structure.parent[node]) for node in results if node > 0}
+            ready = {}
+            for parent in sorted(parents):
+                if all(child in results for child in top.children(parent)):
+                    ready[parent] = {child: results.pop(child) for child in top.children(parent)}
+            if not ready:
+                return by_products
+            by_products |= _merge_into(results, ready, merge, pool)
+
     def reduce_to_root(
-        self,
-        results: dict[int, Any],
-        merge: Callable[[int, dict[int, Any]], Callable[[], tuple[Any, Any]]],
-        pool: WorkerPool,
+        self, results: dict[int, Any], merge: Merge, pool: WorkerPool
     ) -> tuple[Any, dict[int, Any]]:
         """Merge the subtrees' results up the top, a level at a time (the paper's figure 3).
 
         Parameters
         ----------
         results : dict
-            A result for some or all of this rank's subtrees. It is emptied, to free the memory.
+            A result for nodes of this rank, none below another. It is emptied, to free the memory.
         merge : callable
             ``merge(node, results by child)`` returns a task for a worker. The task returns the
             node's own result, and a by-product that stays with the node's owner.
@@ -137,11 +169,28 @@ class DistributedTree:
             by_parent: dict[int, dict[int, Any]] = {}
             for child, result in pool.deliver(outgoing):
                 by_parent.setdefault(int(parents[child]), {})[child] = result
-            nodes = list(by_parent)
-            tasks = [merge(node, by_parent.pop(node)) for node in nodes]
-            for node, outcome in zip(nodes, pool.imap(call, tasks), strict=True):
-                results[node], by_products[node] = outcome
+            by_products |= _merge_into(results, by_parent, merge, pool)
         return pool.gather(results.get(0))[self.owners[0]], by_products
+
+
+def _merge_into(
+    results: dict[int, Any], by_parent: dict[int, dict[int, Any]], merge: Merge, pool: WorkerPool
+) -> dict[int, Any]:
+    """Empty ``by_parent``, add each parent's result to ``results``, and return the by-products."""
+    nodes = list(by_parent)
+    tasks = [merge(node, by_parent.pop(node)) for node in nodes]
+    by_products = {}
+    for node, outcome in zip(nodes, pool.imap(call, tasks), strict=True):
+        results[node], by_products[node] = outcome
+    return by_products
+
+
+def batches_of(nodes: Iterable[int], pool: WorkerPool) -> list[list[int]]:
+    """Return this rank's subtrees in runs of neighbours, and as many runs on every rank."""
+    ordered = sorted(nodes)
+    size = _SUBTREES_PER_WORKER * pool.n_workers
+    n_batches = max(pool.gather(math.ceil(len(ordered) / size)))
+    return [ordered[i * size : (i + 1) * size] for i in range(n_batches)]
 
 
 def sample_points(
@@ -169,15 +218,51 @@ def assign_owners(top: Tree, counts: Integers, leaf_size: int, n_ranks: int) -> 
     return owners
 
 
-def _build_subtree(builder: TreeBuilder, seed: int, task: tuple[Region, list[Rows]]) -> Subtree:
-    region, parts = task
-    rows = Rows.join(parts)
-    parts.clear()  # Frees the memory.
+def _leaf_of_each(top: Tree, points: Floats) -> Integers:
+    # NumPy sorts integers of up to 16 bits in linear time.
+    leaves = np.empty(len(points), dtype=np.min_scalar_type(len(top)))
+    for node, index in top.route(points):
+        leaves[index] = node
+    return leaves
+
+
+def _group_by_leaf(top: Tree, rows: Rows, pool: WorkerPool) -> dict[int, Rows]:
+    """Return the rows in each leaf of the top that has any, as views of one new copy."""
+    if len(rows) == 0:
+        return {}
+    chunks = [chunk.points for chunk in rows.chunks(_ROWS_PER_ROUTING)]
+    leaves = np.concatenate(pool.map(partial(_leaf_of_each, top), chunks))
+    counts = np.bincount(leaves)
+    stops = counts.cumsum()
+    grouped = rows[np.argsort(leaves, kind="stable")]
+    return {
+        node: grouped[stops[node] - counts[node] : stops[node]]
+        for node in np.flatnonzero(counts).tolist()
+    }
+
+
+def _send_to_owners(
+    by_leaf: dict[int, Rows], own: list[int], owners: Integers, none: Rows, pool: WorkerPool
+) -> dict[int, Rows]:
+    """Empty ``by_leaf``, and return all ranks' rows in this rank's ``own`` leaves of the top."""
+    if pool.size == 1:
+        return {node: by_leaf.pop(node, none) for node in own}
+    parts = {node: [none] for node in own}
+    outgoing = ((owners[node], (node, by_leaf.pop(node))) for node in list(by_leaf))
+    for node, part in pool.deliver(outgoing):
+        parts[node].append(part)
+    return {node: Rows.join(parts.pop(node)) for node in own}
+
+
+def _build_subtree(
+    builder: TreeBuilder, seed: int, task: tuple[Region, Rows]
+) -> tuple[Tree, Integers]:
+    """Return the tree, and the order that puts each leaf's rows together."""
+    region, rows = task
     # The values break ties between repeats of a place, so the rows' order changes nothing.
     shuffle = np.lexsort([rows.values, builder.lattice.random_keys(rows.points, seed)])
     built = builder.build_tree(rows.points[shuffle], region)
-    rows = rows[shuffle[built.order]]
-    return Subtree(built.tree, rows, Sites(rows.points, rows.known_noise), built.tree.knots)
+    return built.tree, shuffle[built.order]
 
 
 def build_distributed_tree(
@@ -196,22 +281,26 @@ def build_distributed_tree(
     sample = sample_points(rows.points, lattice, seed, fraction, pool)
     top, _, regions = TreeBuilder(lattice, settings, capacity, fraction).build_tree(sample, root)
 
-    members = dict(top.route(rows.points))
+    by_leaf = _group_by_leaf(top, rows, pool)
     counts = np.zeros(len(top), dtype=np.int64)
-    counts[list(members)] = [len(index) for index in members.values()]
+    counts[list(by_leaf)] = [len(part) for part in by_leaf.values()]
     owners = assign_owners(top, pool.total(counts), settings.leaf_size, pool.size)
-    parts = {node: [rows[:0]] for node in regions if owners[node] == pool.rank}
-    outgoing = ((owners[node], (node, rows[members.pop(node)])) for node in list(members))
-    for node, part in pool.deliver(outgoing):
-        parts[node].append(part)
+    own = [node for node in regions if owners[node] == pool.rank]
+    by_leaf = _send_to_owners(by_leaf, own, owners, rows[np.arange(0)], pool)
 
     build = partial(_build_subtree, TreeBuilder(lattice, settings, settings.leaf_size), seed)
-    subtrees = pool.map(build, [(regions[node], parts[node]) for node in parts])
+    built = pool.imap(build, [(regions[node], by_leaf[node]) for node in own])
+    subtrees = {}
+    for node, (tree, order) in zip(own, built, strict=True):
+        # In place, because the allocator would not give back the room of many small copies.
+        for array in vars(by_leaf[node]).values():
+            array[:] = array.take(order, axis=0)
+        subtrees[node] = Subtree.from_rows(tree, by_leaf[node])
     return DistributedTree(
         top=top,
         top_sites=top.knots,
         owners=owners,
-        subtrees=dict(zip(parts, subtrees, strict=True)),
+        subtrees=subtrees,
         n_rows=n_rows,
         settings=settings,
         root=root,

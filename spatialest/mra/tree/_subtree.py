@@ -43,12 +43,25 @@ class Sites:
 @stored("mra.subtree")
 @dataclass(frozen=True)
 class Subtree:
-    """A tree, its rows in the order of the leaves, and the sites of its rows and knots."""
+    """A tree, its rows in the order of the leaves, and the sites of its rows and knots.
+
+    With a ``deferred_kernel`` the sites are bare points, and `with_sites` evaluates them for use.
+    """
 
     tree: Tree
     rows: Rows
     row_sites: Sites
     knot_sites: Floats
+    deferred_kernel: Kernel | None = None
+
+    @classmethod
+    def from_rows(cls, tree: Tree, rows: Rows, deferred_kernel: Kernel | None = None) -> "Subtree":
+        """Return the subtree whose sites are bare points."""
+        return cls(tree, rows, Sites(rows.points, rows.known_noise), tree.knots, deferred_kernel)
+
+    def with_sites(self) -> "Subtree":
+        """Return the subtree as inference needs it."""
+        return self if self.deferred_kernel is None else self.with_kernel(self.deferred_kernel)
 
     def with_kernel(self, kernel: Kernel) -> "Subtree":
         """Return the subtree with this kernel's sites."""
@@ -57,4 +70,5 @@ class Subtree:
             self,
             row_sites=Sites.from_rows(self.rows, kernel, geometry),
             knot_sites=knot_sites(kernel, self.tree.knots, self.tree.lattice),
+            deferred_kernel=None,
         )
