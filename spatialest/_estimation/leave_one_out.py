@@ -20,6 +20,7 @@ import pandas as pd
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
+from spatialest.executors._threads import one_blas_thread
 from spatialest._utils.typing import Booleans, Floats, Integers
 from spatialest.geometry import Geometry
 from spatialest.validation import Rows
@@ -164,6 +165,7 @@ def _candidates(values: Floats, order: Integers, floor: float) -> tuple[Integers
     return candidates[:n_suspects], candidates
 
 
+@one_blas_thread
 def largest_residuals(rows: Rows, geometry: Geometry) -> Residuals:
     """Return the residuals of the most suspect rows of one variable.
 

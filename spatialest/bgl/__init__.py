@@ -14,8 +14,9 @@ The modules, in reading order:
     Arrays, DataFrames and DataArrays become tables with a row a time and a column a cell.
 ``_calendar``, ``_climatology``, ``_interpolation``
     The standard downscaling (appendix A) and the moving mean (section 3.2).
-``_subspace``
-    Short coordinates for the fine fields, in which all the fitting is done.
+``_subspace``, ``_products``
+    Short coordinates for the fine fields, in which all the fitting is done, and the large matrix
+    products that lead to them.
 ``_coupling``, ``_graphical_lasso``
     The prediction of process 1 from process 2: the paper's model, and a ridge regression.
 ``_selection``

@@ -16,15 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialest._estimation.calibration import conservative_mse
-from spatialest._utils.arrays import TINY
+from spatialest._utils.arrays import TINY, slices
 from spatialest._utils.typing import Booleans, Floats
 from spatialest.bgl._calendar import Calendar
 from spatialest.bgl._coupling import Coupling
+from spatialest.bgl._products import CELLS_PER_TASK, combine_fields
 from spatialest.bgl._subspace import principal_axes
+from spatialest.executors._base import WorkerPool
 from spatialest.persistence import stored
 
-# It bounds the temporary arrays, and affects nothing else.
-_CELLS_PER_BLOCK = 20_000
 # The loadings hold this share of the errors' variance, in at most so many patterns. The rest is
 # white noise, of at least the last share. All by judgement; the total variance is unaffected.
 _PATTERN_SHARE = 0.97
@@ -123,6 +123,7 @@ def calibrated_errors(
     missing: Booleans,
     calendar: Calendar,
     max_margin: float,
+    pool: WorkerPool,
 ) -> tuple[dict[int, ErrorModel], float]:
     """Return each season's errors as the held-out years show them, and their mean square.
 
@@ -139,20 +140,22 @@ def calibrated_errors(
     calendar : Calendar
     max_margin : float
         The largest fraction by which variances are raised for a bad run of years.
+    pool : WorkerPool
     """
     seasons = np.unique(calendar.seasons)
     in_season = (calendar.seasons == seasons[:, None]).astype(float)
-    squares = np.empty((len(seasons), basis.shape[1]))
-    counts = np.empty_like(squares)
-    for start in range(0, basis.shape[1], _CELLS_PER_BLOCK):
-        cells = slice(start, start + _CELLS_PER_BLOCK)
+
+    def seasonal_sums(cells: slice) -> Floats:
         observed = ~missing[:, cells]
-        squares[:, cells] = in_season @ np.where(observed, errors_in_cells(cells) ** 2, 0.0)
-        counts[:, cells] = in_season @ observed
+        squared_errors = np.where(observed, errors_in_cells(cells) ** 2, 0.0)
+        return np.array([in_season @ squared_errors, in_season @ observed])
+
+    blocks = slices(basis.shape[1], CELLS_PER_TASK)
+    squares, counts = np.concatenate(pool.map(seasonal_sums, blocks), axis=-1)
     yearly, seasonal = _shrunk_variances(squares, counts)
     seasonal *= _drift_factor(errors, calendar, max_margin)
 
-    loadings = _leading_loadings(errors) @ basis
+    loadings = combine_fields(_leading_loadings(errors), basis, pool)
     pattern_variance = _column_squares(loadings)
     noise_variance = np.maximum(yearly - pattern_variance, _MIN_NOISE_SHARE * yearly)
     models = {}

@@ -18,15 +18,16 @@ from spatialest.bgl._settings import STANDARD, BGLSettings, Variant
 from spatialest.bgl._subspace import Subspace, principal_axes
 from spatialest.bgl._training_data import TrainingData
 from spatialest.executors import JoblibExecutor
-from spatialest.executors._threads import blas_threads
+from spatialest.executors._base import WorkerPool
+from spatialest.executors._threads import one_blas_thread, start_threads
+from spatialest._utils.arrays import slices
+from spatialest.bgl._products import CELLS_PER_TASK
 
 # Gaps are filled from one coarse EOF for every so many rows, up to a limit. By judgement.
 _ROWS_PER_FILLING_EOF = 12
 _MAX_FILLING_EOFS = 12
 # It keeps that regression solvable for a cell that lacks a whole month. By judgement.
 _FILLING_RIDGE = 1e-3
-# It bounds the temporary arrays, and affects nothing else.
-_CELLS_PER_BLOCK = 5000
 # A model is free-running if its weather explains less than this share of the observed variance in
 # held-out years. By judgement: it is a correlation of about 0.3.
 _MIN_WEATHER_SKILL = 0.1
@@ -75,7 +76,7 @@ def _anomalies(values: Floats, calendar: Calendar) -> Floats:
     return values - climatology_at(fit_climatology(values, calendar), calendar)
 
 
-def _fill_gaps(fine: Floats, missing: Booleans, coarse: Floats, calendar: Calendar) -> None:
+def _fill_gaps(fine: Floats, missing: Booleans, coarse: Floats, calendar: Calendar, pool: WorkerPool) -> None:
     """Fill scattered gaps in place, by regressing each cell on the month and the coarse EOFs."""
     anomalies = _anomalies(coarse, calendar)
     _, eofs = principal_axes(anomalies)
@@ -87,7 +88,9 @@ def _fill_gaps(fine: Floats, missing: Booleans, coarse: Floats, calendar: Calend
     outer_products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
 
     gappy_cells = np.flatnonzero(missing.any(axis=0))
-    for cells in np.array_split(gappy_cells, len(gappy_cells) // _CELLS_PER_BLOCK + 1):
+
+    def fill(block: slice) -> None:
+        cells = gappy_cells[block]
         observed = ~missing[:, cells]
         values = fine[:, cells]
         means = np.nanmean(values, axis=0)
@@ -97,6 +100,8 @@ def _fill_gaps(fine: Floats, missing: Booleans, coarse: Floats, calendar: Calend
         right_sides = np.nan_to_num(values - means).T @ design
         coefficients = np.linalg.solve(grams, right_sides[..., None])[..., 0]
         fine[:, cells] = np.where(observed, values, means + design @ coefficients.T)
+
+    pool.map(fill, slices(len(gappy_cells), CELLS_PER_TASK))
 
 
 def _data_warnings(centered: Floats, cell_means: Floats, calendar: Calendar) -> list[str]:
@@ -137,6 +142,7 @@ def _select(data: TrainingData, subspace: Subspace, settings: BGLSettings) -> Se
         return select_variant(subspace, data.coarse, data.calendar, settings, pool, bar)
 
 
+@one_blas_thread
 def fit(data: TrainingData, settings: BGLSettings) -> BGLFitResult:
     """Return the model that suits the data. ``data.fine`` is overwritten, to save memory."""
     _require_memory(data, n_copies=4, n_model_fields=_REGRESSION_FIELDS)
@@ -150,16 +156,16 @@ def fit(data: TrainingData, settings: BGLSettings) -> BGLFitResult:
         raise ValueError("keep_weather=True needs several times, but there is 1 sample.")
 
     fine = data.fine
-    with blas_threads(settings.n_jobs):
+    with start_threads(settings.n_jobs) as pool:
         missing = np.isnan(fine)
         lower_bound = find_lower_bound(fine)
         if missing.any():
-            _fill_gaps(fine, missing, data.coarse, calendar)
+            _fill_gaps(fine, missing, data.coarse, calendar, pool)
         fine_climatology = fit_climatology(fine, calendar)
         cell_means = fine.mean(axis=0)
         fine -= cell_means
         centered_coarse = data.coarse - data.coarse.mean(axis=0)
-        subspace = Subspace.from_fields(centered_coarse, fine, data.interpolation, settings.seed)
+        subspace = Subspace.from_fields(centered_coarse, fine, data.interpolation, settings.seed, pool)
     messages = _data_warnings(fine, cell_means, calendar)
 
     keep_weather = settings.keep_weather
@@ -170,14 +176,14 @@ def fit(data: TrainingData, settings: BGLSettings) -> BGLFitResult:
             if not keep_weather:
                 messages.append(_FREE_RUNNING_WARNING)
 
-    with blas_threads(settings.n_jobs):
+    with start_threads(settings.n_jobs) as pool:
         if keep_weather:
             _require_memory(data, n_copies=6, n_model_fields=_QUANTILE_FIELDS)
             fine += cell_means
-            mapping, mse = fit_free_running(data, missing, subspace.basis, lower_bound)
+            mapping, mse = fit_free_running(data, missing, subspace.basis, lower_bound, pool)
             return BGLFitResult(mapping, STANDARD, 0, mse, messages)
         model, n_eofs, mse = fit_regression(
-            data, missing, subspace, fine_climatology, selection, settings.calibrate
+            data, missing, subspace, fine_climatology, selection, settings.calibrate, pool
         )
     if not messages and not calendar.is_dated and mse > _mean_square(fine):
         messages.append(_NO_SIGNAL_WARNING)

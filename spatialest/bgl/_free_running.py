@@ -28,6 +28,9 @@ from spatialest.bgl._errors import ErrorModel, calibrated_errors
 from spatialest.bgl._model import Decomposition
 from spatialest.bgl._quantile_mapping import QuantileMap, fit_quantile_map
 from spatialest.bgl._training_data import TrainingData
+from spatialest.executors._base import WorkerPool
+from spatialest.bgl._products import inner_products
+from spatialest.executors._threads import one_blas_thread
 from spatialest.persistence import stored
 
 # All of these are by judgement.
@@ -154,6 +157,7 @@ class FreeRunningModel:
         """Return coarse fields in the fine cells."""
         return coarse @ self.interpolation
 
+    @one_blas_thread
     def decompose(self, coarse: Floats, calendar: Calendar) -> Decomposition:
         """Return the change of climate c, in place of a moving mean, and the weather."""
         change = self.coarse_climate.change(coarse, calendar)
@@ -193,7 +197,7 @@ def _fit_rows(
 
 
 def fit_free_running(
-    data: TrainingData, missing: Booleans, basis: Floats, lower_bound: float | None
+    data: TrainingData, missing: Booleans, basis: Floats, lower_bound: float | None, pool: WorkerPool
 ) -> tuple[FreeRunningModel, float]:
     """Return the model, and its mean squared error in held-out years.
 
@@ -207,6 +211,7 @@ def fit_free_running(
         Orthonormal fields, among which the errors' patterns are looked for.
     lower_bound : float or None
         From `find_lower_bound`.
+    pool : WorkerPool
     """
     errors = np.zeros_like(data.fine)
     for held_out in data.calendar.folds():
@@ -214,7 +219,7 @@ def fit_free_running(
         parts = model.decompose(data.coarse[held_out], data.calendar[held_out])
         errors[held_out] = data.fine[held_out] - model.mean(parts)
     error_models, mse = calibrated_errors(
-        errors @ basis.T, basis, lambda cells: errors[:, cells], missing, data.calendar, _MAX_MARGIN
+        inner_products(errors, basis, pool), basis, lambda cells: errors[:, cells], missing, data.calendar, _MAX_MARGIN, pool
     )
     model = _fit_rows(data, missing, np.ones(len(errors), dtype=bool), lower_bound)
     return replace(model, errors=error_models), mse

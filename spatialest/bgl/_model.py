@@ -17,6 +17,7 @@ from spatialest.bgl._climatology import MonthlyAnomalies, climatology_at
 from spatialest.bgl._errors import ErrorModel
 from spatialest.bgl._leverage import LeverageScaling
 from spatialest.bgl._settings import Variant
+from spatialest.executors._threads import one_blas_thread
 from spatialest.persistence import stored
 
 
@@ -102,6 +103,7 @@ class BGLModel:
             fields = fields @ matrix
         return fields
 
+    @one_blas_thread
     def decompose(self, coarse: Floats, calendar: Calendar) -> Decomposition:
         """Return the moving mean and the weather of coarse fields."""
         anomalies = coarse - climatology_at(self.coarse_climatology, calendar)
@@ -139,6 +141,7 @@ def error_std(errors: dict[int, ErrorModel], parts: Decomposition, include_noise
     return np.sqrt(weights[:, seasons] @ variances)
 
 
+@one_blas_thread
 def add_random_errors(
     draws: Floats,
     cells: Any,

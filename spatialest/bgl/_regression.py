@@ -14,6 +14,7 @@ from spatialest.bgl._selection import Fold, Selection
 from spatialest.bgl._settings import Variant
 from spatialest.bgl._subspace import Subspace
 from spatialest.bgl._training_data import TrainingData
+from spatialest.executors._base import WorkerPool
 
 # The rows on which `_projection_start_factor` is measured. By judgement.
 _N_START_ROWS = 60
@@ -101,6 +102,7 @@ def fit_regression(
     fine_climatology: Floats,
     selection: Selection,
     calibrate: bool,
+    pool: WorkerPool,
 ) -> tuple[BGLModel, int, float]:
     """Return the model, its number of EOFs, and its mean squared error in held-out years.
 
@@ -118,6 +120,7 @@ def fit_regression(
         missing,
         data.calendar,
         _MAX_MARGIN,
+        pool,
     )
     if not calibrate:
         return *_fit_all_years(data, subspace, fine_climatology, variant, None), mse

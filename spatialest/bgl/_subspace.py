@@ -10,14 +10,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 from spatialest._utils.typing import Floats
+from spatialest.bgl._products import combine_fields, inner_products
+from spatialest.executors._base import SERIAL, WorkerPool
 
 # The most principal axes that are kept, and the size beyond which a randomized SVD finds them.
 # Both bound the time of a fit to daily data, and are by judgement.
 _MAX_AXES = 600
 _MAX_EXACT_SIZE = 2500
+# The randomized SVD's spare directions and its power iterations. By judgement.
+_N_SPARE_AXES = 10
+_N_POWER_ITERATIONS = 3
 # A sum of squares, or a scale, below this fraction of the largest is rounding. By judgement.
 _RANK_TOL = 1e-12
 # How many cells decide an axis's sign. Any small number would do.
@@ -32,21 +36,31 @@ _GCV_DOF_FACTOR = 1.2
 _MIN_RESIDUAL_DOF = 1e-6
 
 
-def principal_axes(rows: Floats, seed: int = 0) -> tuple[Floats, Floats]:
+def _leading_combinations(rows: Floats, seed: int, pool: WorkerPool) -> Floats:
+    """Return orthonormal combinations of the rows that nearly span their leading principal axes.
+
+    This is subspace iteration, the first half of a randomized SVD.
+    """
+    weights = np.random.default_rng(seed).standard_normal((_MAX_AXES + _N_SPARE_AXES, len(rows)))
+    for _ in range(_N_POWER_ITERATIONS):
+        combinations = combine_fields(weights, rows, pool)
+        weights = np.linalg.qr(inner_products(rows, combinations, pool)).Q.T
+    return combine_fields(weights, rows, pool)
+
+
+def principal_axes(rows: Floats, seed: int = 0, pool: WorkerPool = SERIAL) -> tuple[Floats, Floats]:
     """Return the squared singular values, largest first, and the right singular vectors as rows.
 
     The rows are not centred. For anomaly fields, the vectors are the EOFs.
     """
     if min(rows.shape) > _MAX_EXACT_SIZE:
-        _, singular_values, axes = randomized_svd(rows, _MAX_AXES, n_iter=2, random_state=seed)
-        return singular_values**2, axes
-
-    if len(rows) > rows.shape[1]:
+        rows = _leading_combinations(rows, seed, pool)
+    elif len(rows) > rows.shape[1]:
         rows = np.linalg.qr(rows).R
-    squares, vectors = np.linalg.eigh(rows @ rows.T)
+    squares, vectors = np.linalg.eigh(inner_products(rows, rows, pool))
     nonzero = np.flatnonzero(squares > _RANK_TOL * squares.max(initial=0))
     kept = nonzero[::-1][:_MAX_AXES]
-    axes = (vectors[:, kept] / np.sqrt(squares[kept])).T @ rows
+    axes = combine_fields((vectors[:, kept] / np.sqrt(squares[kept])).T, rows, pool)
 
     # Rounding can flip an axis, and with it the random draws. A fixed direction decides the sign.
     first_cells = axes[:, :_N_SIGN_CELLS]
@@ -95,19 +109,19 @@ class Subspace:
     interpolation: Floats | None
 
     @classmethod
-    def from_fields(cls, coarse: Floats, fine: Floats, interpolation: Any, seed: int) -> "Subspace":
+    def from_fields(cls, coarse: Floats, fine: Floats, interpolation: Any, seed: int, pool: WorkerPool) -> "Subspace":
         """Return the subspace of centred fields. ``interpolation`` is a sparse matrix, or None."""
         fields = fine
         if interpolation is not None:
             # The coarse EOFs span the same space as the coarse fields, and are often fewer.
-            squares, eofs = principal_axes(coarse, seed)
+            squares, eofs = principal_axes(coarse, seed, pool)
             interpolated = interpolation @ (eofs.T * np.sqrt(squares))
             fields = np.vstack([fine, interpolated.T])
-        _, basis = principal_axes(fields, seed)
+        _, basis = principal_axes(fields, seed, pool)
         if len(basis) == 0:  # All fields are constant.
             basis = np.eye(1, fine.shape[1])
 
         projected = None
         if interpolation is not None:
-            projected = np.column_stack([interpolation.T @ vector for vector in basis])
-        return cls(basis, fine @ basis.T, projected)
+            projected = np.column_stack(pool.map(interpolation.T.dot, basis))
+        return cls(basis, inner_products(fine, basis, pool), projected)

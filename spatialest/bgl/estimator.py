@@ -20,7 +20,8 @@ from spatialest.bgl._series import read_series
 from spatialest.bgl._settings import check_settings
 from spatialest.bgl._training_data import read_training_data
 from spatialest.distributions import Normal
-from spatialest.executors._threads import blas_threads
+from spatialest.executors._threads import one_blas_thread, start_threads
+from spatialest._utils.arrays import slices
 from spatialest.persistence import stored
 from spatialest.validation import check_count, draw_seed
 
@@ -342,8 +343,10 @@ class BGLDownscaler(Regressor):
         cells = slice(None) if has_data.all() else has_data  # A slice is faster than a mask.
         fields = np.full((len(inputs), len(has_data)), np.nan)
         block_size = _ENTRIES_PER_BLOCK // len(has_data) + 1
-        with blas_threads(self.n_jobs):
-            for start in range(0, len(inputs), block_size):
-                rows = slice(start, start + block_size)
-                fields[rows, cells] = function(inputs[rows])
+
+        def compute(rows: slice) -> None:
+            fields[rows, cells] = function(inputs[rows])
+
+        with start_threads(self.n_jobs) as pool:
+            pool.map(compute, slices(len(inputs), block_size))
         return fields

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ContextDecorator, contextmanager
 from dataclasses import replace
 from functools import cache
 from numbers import Integral
@@ -48,8 +48,11 @@ def _blas_controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """A context manager that holds BLAS to one thread.
+class _OneBlasThread(ContextDecorator):
+    """A context manager and decorator that holds BLAS to one thread.
+
+    BLAS's own threads spin while they wait for each other, and so slow down several times over when
+    another process shares the cores. All linear algebra therefore runs under this limit.
 
     The limit belongs to the process, and several threads may be inside at once. So the first to
     enter sets it, and the last to leave restores it.
@@ -82,24 +85,6 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def blas_threads(n_jobs: int | None) -> Iterator[None]:
-    """Limit BLAS to ``n_jobs`` threads, for work that is a few large matrix operations.
-
-    A lower limit that is already in force is never raised.
-    """
-    n_threads = count_workers(n_jobs, available_cores())
-    controller = _blas_controller()
-    if n_threads == 1:
-        with one_blas_thread:
-            yield
-    elif any(library.num_threads > n_threads for library in controller.lib_controllers):
-        with controller.limit(limits=n_threads):
-            yield
-    else:
-        yield
-
-
-@contextmanager
 def thread_pool(n_threads: int) -> Iterator[WorkerPool]:
     """Yield a pool of threads, with BLAS held to one thread in each.
 
@@ -121,3 +106,8 @@ def thread_pool(n_threads: int) -> Iterator[WorkerPool]:
             yield replace(SERIAL, imap=imap, n_workers=n_threads)
         finally:
             threads.shutdown(cancel_futures=True)
+
+
+def start_threads(n_jobs: int | None) -> AbstractContextManager[WorkerPool]:
+    """Return a `thread_pool` of ``n_jobs`` threads, for tasks that must share their arrays."""
+    return thread_pool(count_workers(n_jobs, available_cores()))

@@ -13,12 +13,7 @@ from spatialest._utils.labels import is_data_array
 from spatialest._utils.resources import require_memory
 from spatialest._utils.typing import Floats
 from spatialest.distributions import Normal
-from spatialest.executors._threads import (
-    available_cores,
-    count_workers,
-    one_blas_thread,
-    thread_pool,
-)
+from spatialest.executors._threads import one_blas_thread, start_threads
 from spatialest.geometry import coordinate_bounds
 from spatialest.persistence import stored
 from spatialest.sandwich._fitting import fit_sandwich
@@ -181,7 +176,6 @@ class SandwichSmoother(PointRegressor):
         settings = check_settings(self, columns, in_blocks=is_sequence_of_blocks(Y))
         time_axis = TimeAxis()
         blocks = timed_blocks(Y, times, table[:, columns.coordinates], time_axis)
-        # Threaded BLAS slows several times over when another process shares the cores.
         with one_blas_thread:
             result = fit_sandwich(points, covariates, geometry, blocks, settings)
 
@@ -243,7 +237,7 @@ class SandwichSmoother(PointRegressor):
         task = f"Predicting {len(points):,} sites at {n_times:,} times"
         require_memory(bytes_per_entry * len(points) * n_times, task, "Ask for fewer times.")
 
-        with thread_pool(count_workers(self.n_jobs, available_cores())) as pool:
+        with start_threads(self.n_jobs) as pool:
             mean, variance = self._fitted.predict(
                 points,
                 covariates,

@@ -21,6 +21,7 @@ from scipy import optimize
 
 from spatialest._utils.arrays import TINY
 from spatialest._utils.typing import Floats
+from spatialest.executors._threads import one_blas_thread
 from spatialest.persistence import stored
 from spatialest.warping._distribution import Latent
 from spatialest.warping._warpings import Warping
@@ -91,6 +92,7 @@ class CensoredRegression:
     location_coefficients: Floats
     log_scale_coefficients: Floats
 
+    @one_blas_thread
     def __call__(self, latent: Latent) -> Latent:
         """Return the corrected distributions."""
         latent = _with_floor(latent, self.scale_floor)

@@ -18,6 +18,7 @@ from scipy import special
 from spatialest._utils.arrays import TINY
 from spatialest._utils.typing import Floats
 from spatialest.distributions import Distribution, StudentT
+from spatialest.executors._threads import one_blas_thread
 from spatialest.warping._warpings import Identity, Warping
 
 # So many nodes give the moments to about four digits or better, as the tests check.
@@ -280,6 +281,7 @@ class WarpedDistribution(Distribution):
         cases = [is_outside, y == warping.low, y == warping.high]
         return np.select(cases, [-np.inf, on_low, on_high], between)
 
+    @one_blas_thread
     def crps(self, y: Floats) -> Floats:
         """Return the score at each value, by quadrature; see `Distribution.crps`."""
         shape = np.shape(self.latent.loc)

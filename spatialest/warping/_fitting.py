@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialest._utils.typing import Floats
+from spatialest.executors._threads import one_blas_thread
 from spatialest.warping._censoring import fit_censored_regression
 from spatialest.warping._distribution import Latent
 from spatialest.warping._model import WarpingModel
@@ -127,6 +128,7 @@ def _choose(
     return models
 
 
+@one_blas_thread
 def fit_warpings(
     name: str | float | None,
     samples: list[Floats],
