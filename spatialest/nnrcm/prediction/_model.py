@@ -99,7 +99,7 @@ class NNRCMModel:
         model = cls(data, covariance, noise, df, fixed_effects, settings.n_predict_neighbors)
         if max(data.nodes.neighbor_counts(model.n_neighbors)) <= settings.n_neighbors:
             return model
-        roughness = LocalRoughness.build(model.to_arrays(), data, mixing, settings.n_neighbors)
+        roughness = LocalRoughness.build(model.to_arrays(), data, df, settings)
         return replace(model, roughness=roughness)
 
     @property
