@@ -20,8 +20,8 @@ import pandas as pd
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from spatialest.executors._threads import one_blas_thread
 from spatialest._utils.typing import Booleans, Floats, Integers
+from spatialest.executors._threads import one_blas_thread
 from spatialest.geometry import Geometry
 from spatialest.validation import Rows
 

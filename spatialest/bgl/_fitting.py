@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialest._estimation.convergence import CONSTANT_WARNING
+from spatialest._utils.arrays import slices
 from spatialest._utils.resources import progress, require_memory
 from spatialest._utils.typing import Booleans, Floats
 from spatialest.bgl._calendar import Calendar
 from spatialest.bgl._climatology import climatology_at, fit_climatology
 from spatialest.bgl._free_running import FreeRunningModel, find_lower_bound, fit_free_running
 from spatialest.bgl._model import BGLModel
+from spatialest.bgl._products import CELLS_PER_TASK
 from spatialest.bgl._quantile_mapping import N_INTERVALS
 from spatialest.bgl._regression import fit_regression
 from spatialest.bgl._selection import Selection, select_variant
@@ -20,8 +22,6 @@ from spatialest.bgl._training_data import TrainingData
 from spatialest.executors import JoblibExecutor
 from spatialest.executors._base import WorkerPool
 from spatialest.executors._threads import one_blas_thread, start_threads
-from spatialest._utils.arrays import slices
-from spatialest.bgl._products import CELLS_PER_TASK
 
 # Gaps are filled from one coarse EOF for every so many rows, up to a limit. By judgement.
 _ROWS_PER_FILLING_EOF = 12
@@ -76,7 +76,9 @@ def _anomalies(values: Floats, calendar: Calendar) -> Floats:
     return values - climatology_at(fit_climatology(values, calendar), calendar)
 
 
-def _fill_gaps(fine: Floats, missing: Booleans, coarse: Floats, calendar: Calendar, pool: WorkerPool) -> None:
+def _fill_gaps(
+    fine: Floats, missing: Booleans, coarse: Floats, calendar: Calendar, pool: WorkerPool
+) -> None:
     """Fill scattered gaps in place, by regressing each cell on the month and the coarse EOFs."""
     anomalies = _anomalies(coarse, calendar)
     _, eofs = principal_axes(anomalies)
@@ -165,7 +167,9 @@ def fit(data: TrainingData, settings: BGLSettings) -> BGLFitResult:
         cell_means = fine.mean(axis=0)
         fine -= cell_means
         centered_coarse = data.coarse - data.coarse.mean(axis=0)
-        subspace = Subspace.from_fields(centered_coarse, fine, data.interpolation, settings.seed, pool)
+        subspace = Subspace.from_fields(
+            centered_coarse, fine, data.interpolation, settings.seed, pool
+        )
     messages = _data_warnings(fine, cell_means, calendar)
 
     keep_weather = settings.keep_weather

@@ -26,10 +26,10 @@ from spatialest.bgl._calendar import Calendar
 from spatialest.bgl._climatology import MonthlyAnomalies, climatology_at, fit_climatology
 from spatialest.bgl._errors import ErrorModel, calibrated_errors
 from spatialest.bgl._model import Decomposition
+from spatialest.bgl._products import inner_products
 from spatialest.bgl._quantile_mapping import QuantileMap, fit_quantile_map
 from spatialest.bgl._training_data import TrainingData
 from spatialest.executors._base import WorkerPool
-from spatialest.bgl._products import inner_products
 from spatialest.executors._threads import one_blas_thread
 from spatialest.persistence import stored
 
@@ -197,7 +197,11 @@ def _fit_rows(
 
 
 def fit_free_running(
-    data: TrainingData, missing: Booleans, basis: Floats, lower_bound: float | None, pool: WorkerPool
+    data: TrainingData,
+    missing: Booleans,
+    basis: Floats,
+    lower_bound: float | None,
+    pool: WorkerPool,
 ) -> tuple[FreeRunningModel, float]:
     """Return the model, and its mean squared error in held-out years.
 
@@ -219,7 +223,13 @@ def fit_free_running(
         parts = model.decompose(data.coarse[held_out], data.calendar[held_out])
         errors[held_out] = data.fine[held_out] - model.mean(parts)
     error_models, mse = calibrated_errors(
-        inner_products(errors, basis, pool), basis, lambda cells: errors[:, cells], missing, data.calendar, _MAX_MARGIN, pool
+        inner_products(errors, basis, pool),
+        basis,
+        lambda cells: errors[:, cells],
+        missing,
+        data.calendar,
+        _MAX_MARGIN,
+        pool,
     )
     model = _fit_rows(data, missing, np.ones(len(errors), dtype=bool), lower_bound)
     return replace(model, errors=error_models), mse

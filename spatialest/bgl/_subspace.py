@@ -109,7 +109,9 @@ class Subspace:
     interpolation: Floats | None
 
     @classmethod
-    def from_fields(cls, coarse: Floats, fine: Floats, interpolation: Any, seed: int, pool: WorkerPool) -> "Subspace":
+    def from_fields(
+        cls, coarse: Floats, fine: Floats, interpolation: Any, seed: int, pool: WorkerPool
+    ) -> "Subspace":
         """Return the subspace of centred fields. ``interpolation`` is a sparse matrix, or None."""
         fields = fine
         if interpolation is not None:

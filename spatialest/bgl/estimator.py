@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatialest._estimation.convergence import emit_warnings
 from spatialest._estimation.regressor import Regressor, mean_r2
+from spatialest._utils.arrays import slices
 from spatialest._utils.resources import require_memory
 from spatialest._utils.typing import Floats
 from spatialest.bgl import _fitting
@@ -20,8 +21,7 @@ from spatialest.bgl._series import read_series
 from spatialest.bgl._settings import check_settings
 from spatialest.bgl._training_data import read_training_data
 from spatialest.distributions import Normal
-from spatialest.executors._threads import one_blas_thread, start_threads
-from spatialest._utils.arrays import slices
+from spatialest.executors._threads import start_threads
 from spatialest.persistence import stored
 from spatialest.validation import check_count, draw_seed
 

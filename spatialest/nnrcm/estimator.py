@@ -60,7 +60,8 @@ class NNRCMRegressor(PointRegressor):
     shared_effects : bool, default=False
         Whether all variables have one trend and one set of covariate slopes.
     noise : float or sequence of float, optional
-        The error variance, or one for each variable, held fixed. None estimates them. In the
+        The error variance, or one for each variable, held fixed. None estimates them, and gives
+        predictions heavier tails if the data's own kriging errors have them. In the
         marginal model it is part of the random covariance, so predictions scale it by the local
         roughness; for errors of one size everywhere, use ``method="hierarchical"``. With 0,
         repeats of a place are averaged, and `fit` warns if they differ.

@@ -125,6 +125,12 @@ def nnrcm_anisotropic():
     return spatialest.NNRCMRegressor().fit(with_elevation(places), values)
 
 
+def nnrcm_heavy_tails():
+    places, values = datasets.make_field(300, Matern(1.0, 0.3))
+    spikes = np.where(np.arange(300) % 12 == 0, np.cos(np.arange(300)), 0)
+    return spatialest.NNRCMRegressor(outliers="keep").fit(places, values + spikes)
+
+
 def two_variables():
     values = pd.DataFrame({"a": Y, "b": Y / 2 + np.cos(9 * X[:, 1])})
     values.iloc[:10, 1] = np.nan
@@ -254,6 +260,7 @@ EXAMPLES = {
     "mra-own-functions": Example(mra_own_functions, predictions_and_covariance, False),
     "mra-unfitted": Example(mra_unfitted, lambda model: model.kernel(NEW)),
     "nnrcm-anisotropic": Example(nnrcm_anisotropic, predictions_at(with_elevation(NEW))),
+    "nnrcm-heavy-tails": Example(nnrcm_heavy_tails, predictions_at(NEW)),
     "nnrcm-two-variables": Example(nnrcm_two_variables, predictions_at(on_globe(NEW))),
     "nnrcm-hierarchical": Example(nnrcm_hierarchical, predictions_at(NEW)),
     "nnrcm-dated-classes": Example(dated_classes, predictions_at(stations(NEW))),

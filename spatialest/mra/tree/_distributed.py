@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialest._utils.arrays import slices
 from spatialest._utils.typing import Floats, Integers
 from spatialest.executors._base import WorkerPool
 from spatialest.geometry._lattice import Lattice

@@ -2,7 +2,8 @@
 
 In reading order: `_data` holds the values that predictions condition on, and `_model` gives each
 target's Student-t, as a `_conditional`. For that, `_patches` lets nearby targets share neighbours,
-`_patch_kriging` kriges them, and `_roughness` refines the scale. `_sampling` draws jointly.
+`_patch_kriging` kriges them, `_roughness` refines the scale and `_tails` the degrees of freedom.
+`_sampling` draws jointly.
 """
 
 from spatialest.nnrcm.prediction._data import ConditioningData
