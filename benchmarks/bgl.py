@@ -5,7 +5,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from common import peak_gib, report, run_parts, timed
+from common import by_name, peak_gib, run_parts, timed
+from tables import in_gib, in_seconds, write_table
 
 from spatialest import BGLDownscaler, datasets, metrics
 
@@ -18,73 +19,79 @@ PAPER = {
     "calibrate": False,
 }
 VARIANTS = {
-    "standard": {"method": "standard"},
-    "paper": PAPER,
-    "paper, no fixed effects": PAPER | {"fixed_effects": False},
-    "default": {},
+    "Standard": {"method": "standard"},
+    "The paper's model": PAPER,
+    "The same without fixed effects": PAPER | {"fixed_effects": False},
+    "Default": {},
 }
+FREE_RUNNING_VARIANTS = {"`keep_weather=False`": {"keep_weather": False}, "Default": {}}
+SEASONS = ["DJF", "MAM", "JJA", "SON"]
 PROBABILITIES = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 WET_DAY_MM = 1.0
 # ibicus works in kelvin and kg m-2 s-1. These are the slope and offset from E-OBS's units.
 TO_IBICUS = {"tas": (1.0, 273.15), "pr": (1 / 86400, 0.0)}
 
 
-def mean_squared_errors(predicted, truth, by_season):
-    squares = (predicted - truth) ** 2
-    figures = {}
-    if by_season:
-        figures = squares.groupby("time.season").mean(...).to_series().to_dict()
-    return figures | {"MSE": float(squares.mean())}
-
-
-def compare_errors(label, coarse, fine, n_test, by_season=False):
-    """Score each variant time by time, which suits input that is in step with the observations."""
+def predict_last(n_test, coarse, fine, options):
+    """Return a model of the earlier times, and its squared errors and coverage at the last."""
     new = coarse[-n_test:]
     truth = fine[-n_test:]
-    for name, options in VARIANTS.items():
-        seconds, model = timed(BGLDownscaler(**options).fit, coarse[:-n_test], fine[:-n_test])
-        if name == "standard":
-            interpolated = model.interpolate(new)
-            report(f"{label}, interpolated", mean_squared_errors(interpolated, truth, by_season))
-        figures = mean_squared_errors(model.predict(new), truth, by_season)
-        figures["coverage"] = metrics.coverage(truth, model.predict_distribution(new))
-        figures["fit s"] = seconds
-        report(f"{label}, {name}", figures)
-    report("chosen", model.variant_)
+    model = BGLDownscaler(**options).fit(coarse[:-n_test], fine[:-n_test])
+    coverage = metrics.coverage(truth, model.predict_distribution(new))
+    return model, (model.predict(new) - truth) ** 2, coverage
+
+
+def by_season(squares):
+    means = squares.groupby("time.season").mean(...)
+    figures = {season: float(means.sel(season=season)) for season in SEASONS}
+    return figures | {"All": float(squares.mean())}
 
 
 def tasmania():
     """The coarse input is derived from the observations, so it is perfectly in step with them."""
     fine = datasets.fetch_tasmania()
-    compare_errors("Tasmania", fine.coarsen(lat=4, lon=4).mean(), fine, 36, by_season=True)
+    coarse = fine.coarsen(lat=4, lon=4).mean()
+    rows = []
+    for name, options in VARIANTS.items():
+        model, squares, coverage = predict_last(36, coarse, fine, options)
+        if name == "Standard":
+            errors = model.interpolate(coarse[-36:]) - fine[-36:]
+            rows.append({"Model": "Interpolated"} | by_season(errors**2))
+        rows.append({"Model": name} | by_season(squares) | {"Coverage": coverage})
+    write_table("bgl-tasmania", rows)
 
 
 def reanalysis():
     """NCEP's days are the observed days. The last five winters are held out."""
-    for variable in ("tas", "pr"):
+    headings = {"Standard": "Standard MSE", "The paper's model": "The paper's model", "Default": "Default MSE"}
+    rows = []
+    for variable, label in {"tas": "Temperature, K²", "pr": "Precipitation, (mm/day)²"}.items():
         fine = datasets.fetch_iberia(variable=variable)
         coarse = datasets.fetch_iberia("reanalysis", variable=variable)
         n_test = int((fine.time >= np.datetime64("1997-12-01")).sum())
-        compare_errors(f"NCEP {variable}", coarse, fine, n_test)
+        row = {"Variable": label}
+        for name, heading in headings.items():
+            _, squares, coverage = predict_last(n_test, coarse, fine, VARIANTS[name])
+            row[heading] = f"{float(squares.mean()):.2f}"
+            if name == "Default":
+                row["Default coverage"] = coverage
+        rows.append(row)
+    write_table("bgl-reanalysis", rows)
 
 
 def distribution_scores(predicted, observed, variable):
     """Compare each cell's distribution over time. Both arrays have a column a cell."""
     quantile_errors = np.quantile(predicted, PROBABILITIES, axis=0)
     quantile_errors -= np.quantile(observed, PROBABILITIES, axis=0)
-    figures = {
-        "variance ratio": np.mean(predicted.var(axis=0) / observed.var(axis=0)),
-        "quantile MAE": np.abs(quantile_errors).mean(),
-        "99% quantile MAE": np.abs(quantile_errors[-1]).mean(),
-        "least": predicted.min(),
-        "largest": predicted.max(),
-    }
-    if variable == "pr":
-        wet_shares = np.mean(predicted >= WET_DAY_MM, axis=0)
-        observed_shares = np.mean(observed >= WET_DAY_MM, axis=0)
-        figures["wet share"] = wet_shares.mean()
-        figures["wet share MAE"] = np.abs(wet_shares - observed_shares).mean()
-    return figures
+    error = f"{np.abs(quantile_errors).mean():.2f}"
+    ratio = f"{np.mean(predicted.var(axis=0) / observed.var(axis=0)):.2f}"
+    if variable == "tas":
+        return {"Temperature: variance ratio": ratio, "Quantile error, K": error}
+    return {"Precipitation: variance ratio": ratio, "Quantile error, mm/day": error, "Wet days": wet_days(predicted)}
+
+
+def wet_days(values):
+    return f"{np.mean(values >= WET_DAY_MM):.1%}"
 
 
 def ibicus_peers(variable, months):
@@ -101,9 +108,9 @@ def ibicus_peers(variable, months):
     delta = QuantileDeltaMapping.from_variable(variable, **options)
     by_month = [months == month for month in np.unique(months)]
     return {
-        "ibicus QuantileMapping": (parametric, by_month),
-        "ibicus QuantileMapping, nonparametric": (empirical, by_month),
-        "ibicus QuantileDeltaMapping": (delta, [months > 0]),
+        "ibicus `QuantileMapping`": (parametric, by_month),
+        "The same, nonparametric": (empirical, by_month),
+        "ibicus `QuantileDeltaMapping`": (delta, [months > 0]),
     }
 
 
@@ -117,57 +124,53 @@ def apply_ibicus(peer, variable, observed, interpolated, train, test):
 
 
 def compare_distributions(variable):
-    """Score CNRM-CM5's twenty winters by distribution, with each run of five held out in turn."""
+    """Return each method's cells, and the default's coverage in each run of five winters."""
     fine = datasets.fetch_iberia(variable=variable)
     coarse = datasets.fetch_iberia("historical", variable=variable)
     winters = (fine.time.dt.year + (fine.time.dt.month == 12)).values
     folds = [(winters - winters.min()) // 5 == fold for fold in range(4)]
     cells = fine.notnull().all("time").values
     observed = fine.values[:, cells]
-    report(f"{variable}, observed", distribution_scores(observed, observed, variable))
 
-    for name, options in {"default": {}, "regression": {"keep_weather": False}}.items():
-        predicted = np.empty_like(observed)
-        coverages = []
-        seconds = 0.0
+    # The peers do not interpolate, so they are given our interpolated fields.
+    standard = BGLDownscaler(method="standard").fit(coarse, fine)
+    interpolated = standard.interpolate(coarse).values[:, cells]
+    predicted = {"Interpolated": interpolated}
+    coverages = []
+    for name, options in FREE_RUNNING_VARIANTS.items():
+        predicted[name] = np.empty_like(observed)
         for test in folds:
-            fit_seconds, model = timed(BGLDownscaler(**options).fit, coarse[~test], fine[~test])
-            predict_seconds, mean = timed(model.predict, coarse[test])
-            seconds += fit_seconds + predict_seconds
-            predicted[test] = mean.values[:, cells]
-            coverages.append(metrics.coverage(fine[test], model.predict_distribution(coarse[test])))
-        figures = distribution_scores(predicted, observed, variable)
-        report(f"{variable}, {name}", figures | {"coverage": np.round(coverages, 3), "s": seconds})
-
-    # The peers do not interpolate, so they are given the same interpolated fields.
-    interpolated = model.interpolate(coarse).values[:, cells]
-    report(f"{variable}, interpolated", distribution_scores(interpolated, observed, variable))
+            model = BGLDownscaler(**options).fit(coarse[~test], fine[~test])
+            predicted[name][test] = model.predict(coarse[test]).values[:, cells]
+            if name == "Default":
+                distribution = model.predict_distribution(coarse[test])
+                coverages.append(metrics.coverage(fine[test], distribution))
     for name, (peer, groups) in ibicus_peers(variable, fine.time.dt.month.values).items():
-        seconds = 0.0
+        predicted[name] = np.empty_like(observed)
         for test, group in product(folds, groups):
             arguments = (peer, variable, observed, interpolated, group & ~test, group & test)
-            fold_seconds, predicted[group & test] = timed(apply_ibicus, *arguments)
-            seconds += fold_seconds
-        figures = distribution_scores(predicted, observed, variable)
-        report(f"{variable}, {name}", figures | {"s": seconds})
+            predicted[name][group & test] = apply_ibicus(*arguments)
+
+    by_method = {name: distribution_scores(values, observed, variable) for name, values in predicted.items()}
+    by_method["Observed"] = {"Wet days": wet_days(observed)} if variable == "pr" else {}
+    return by_method, f"{min(coverages):.3f} to {max(coverages):.3f}"
 
 
-def temperature():
-    """A free-running model's temperature, and how much of its warming survives."""
-    compare_distributions("tas")
-    fine = datasets.fetch_iberia()
+def climate():
+    """CNRM-CM5's twenty winters by distribution, with each run of five held out in turn."""
+    temperature, temperature_coverage = compare_distributions("tas")
+    precipitation, precipitation_coverage = compare_distributions("pr")
+    rows = [{"Method": name} | temperature[name] | precipitation[name] for name in temperature]
+    write_table("bgl-distributions", rows)
+
     past = datasets.fetch_iberia("historical")
     future = datasets.fetch_iberia("rcp85")
-    model = BGLDownscaler().fit(past, fine)
-    warming = {}
-    for name, method in {"interpolated": model.interpolate, "downscaled": model.predict}.items():
-        warming[name] = float(method(future).mean() - method(past).mean())
-    report("RCP8.5 warming, K", warming)
-
-
-def precipitation():
-    """A free-running model's precipitation."""
-    compare_distributions("pr")
+    model = BGLDownscaler().fit(past, datasets.fetch_iberia())
+    row = {"Coverage of temperature": temperature_coverage, "Of precipitation": precipitation_coverage}
+    methods = {"CNRM-CM5's warming": model.interpolate, "Downscaled warming": model.predict}
+    for heading, method in methods.items():
+        row[heading] = f"{float(method(future).mean() - method(past).mean()):.2f} K"
+    write_table("bgl-climate", [row])
 
 
 def grid(n_x, n_y):
@@ -191,16 +194,9 @@ def scale():
 
     fit_seconds, model = timed(BGLDownscaler(coarse, fine).fit, X[:187], y[:187])
     seconds, _ = timed(model.predict, X[187:], return_std=True)
-    alone = min(timed(model.predict, X[187:188], return_std=True)[0] for _ in range(3))
-    figures = {
-        "fit s": fit_seconds,
-        "s a month": seconds / 36,
-        "s for one month alone": alone,
-        "peak GiB": peak_gib(),
-    }
-    report("309,700 pixels", figures)
+    row = {"Fit": in_seconds(fit_seconds), "Peak memory": in_gib(peak_gib()), "A month with deviations": in_seconds(seconds / 36)}
+    write_table("bgl-scale", [row], has_times=True)
 
 
 if __name__ == "__main__":
-    parts = (tasmania, reanalysis, temperature, precipitation, scale)
-    run_parts({part.__name__: part for part in parts})
+    run_parts(by_name(tasmania, reanalysis, climate, scale))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from common import report, run_parts
 from sklearn.base import clone
+from tables import write_table
 
 from spatialest import MRAGaussianProcess, NNRCMRegressor, TrigInterpolator, datasets, io, metrics
 
@@ -22,6 +23,7 @@ ESTIMATORS = {
     "nnrcm": NNRCMRegressor(),
     "trig": TrigInterpolator(),
 }
+HEADINGS = {"mra": "M-RA", "nonstationary": "Nonstationary", "nnrcm": "NN-RCM", "trig": "Interpolator"}
 
 
 def block_splits(X, y, n_rows):
@@ -58,7 +60,7 @@ def spatial_cases():
     yield "Alboran, clouds", "plane", cloud_splits(datasets.fetch_alboran()[1:], n_days=4)
     yield "MODIS August, clouds", "plane", cloud_splits(datasets.fetch_modis_august().train)
     madrid = datasets.fetch_madrid()
-    yield "Madrid, clouds", "plane", cloud_splits(madrid.train, madrid.elevation)
+    yield "Madrid, with elevation, clouds", "plane", cloud_splits(madrid.train, madrid.elevation)
 
     point_sets = {}
     training_sets = {
@@ -84,7 +86,8 @@ def spatial_cases():
 
 
 def calibrate(name):
-    """Report the scores over all hidden rows of each case."""
+    """Write one estimator's column, from all the hidden rows of each case."""
+    rows = []
     for label, geometry, splits in spatial_cases():
         by_split = []
         counts = []
@@ -100,6 +103,10 @@ def calibrate(name):
             counts.append(is_hidden.sum())
         pooled = pd.DataFrame(by_split).apply(np.average, weights=counts)
         report(f"{name}, {label}", pooled.to_dict())
+        data, _, gaps = label.rpartition(", ")
+        cell = f"{pooled['95%']:.3f} / {pooled['50%']:.2f}"
+        rows.append({"Set": data, "Gaps": gaps.capitalize(), HEADINGS[name]: cell})
+    write_table("calibration", rows, update=True)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import cells_of, report, run_parts, timed
+from common import by_name, cells_of, run_parts, timed
 from scipy import ndimage
+from tables import in_seconds, write_table
 
 import spatialest
 from spatialest import datasets
@@ -18,6 +19,7 @@ def granule():
     path = datasets.fetch_ghrsst("modis")
     is_land(np.zeros((1, 2)))
     spatialest.fill(datasets.fetch_alboran()[7])  # Compiles.
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "map.nc"
         for flags in ([], ["--clouds", "keep", "--no-land"]):
@@ -26,13 +28,15 @@ def granule():
             values = filled.values.ravel()
             land = is_land(cells_of(filled))
             sea = values[~land & ~np.isnan(values)]
-            figures = {
-                "seconds": seconds,
-                "land": float(land[~np.isnan(values)].mean()),
-                "coldest sea": float(sea.min()),
-                "sea below 275 K": float(np.mean(sea < 275)),
+            row = {
+                "Flags": f"`{' '.join(flags)}`" if flags else "Default",
+                "Time": in_seconds(seconds),
+                "Mapped cells on land": f"{land[~np.isnan(values)].mean():.1%}",
+                "Coldest sea": f"{sea.min():.1f} K",
+                "Sea below 275 K": f"{np.mean(sea < 275):.0%}",
             }
-            report(f"MODIS {' '.join(flags) or 'defaults'}", figures)
+            rows.append(row)
+    write_table("clouds-granule", rows, has_times=True)
 
 
 def clear_scenes():
@@ -40,11 +44,11 @@ def clear_scenes():
     alboran = datasets.fetch_alboran()
     for day, cloudy_day in ((0, 4), (1, 6)):
         gaps = alboran[cloudy_day].isnull() & alboran.sea
-        yield f"Alboran day {day}", alboran[day], gaps.values
+        yield f"Alboran day {day}, clouds of day {cloudy_day}", alboran[day], gaps.values
     peru = datasets.fetch_peru()[2, 150:351, 250:551]
-    yield "Peru, one cloud on the coast", peru, alboran[4].isnull().values & alboran.sea.values
     generated = datasets.make_cloudy_sst(peru.shape)
     yield "Peru, generated clouds", peru, np.isnan(generated.y).reshape(peru.shape)
+    yield "Peru, one cloud on the coast", peru, alboran[4].isnull().values & alboran.sea.values
 
 
 def error_under(gaps, truth, data, clouds):
@@ -54,25 +58,26 @@ def error_under(gaps, truth, data, clouds):
 
 def fringes():
     generator = np.random.default_rng(0)
+    rows = []
     for name, truth, gaps in clear_scenes():
         clean = truth.where(~gaps)
         distance = ndimage.distance_transform_edt(~gaps)
         even = clean.copy(data=clean - 3.0 * (distance <= 2))
         ragged = clean.copy(data=clean - generator.uniform(1, 5, gaps.shape) * (distance <= 2))
         baseline = error_under(gaps, truth, clean, "keep")
-        figures = {
-            "clean RMSE": baseline,
-            "clean, screened": error_under(gaps, truth, clean, "auto") / baseline,
-            "even fringe, kept": error_under(gaps, truth, even, "keep") / baseline,
-            "even fringe, removed exactly": error_under(
-                gaps, truth, clean.where(distance > 2), "keep"
-            )
-            / baseline,
-            "even fringe, screened": error_under(gaps, truth, even, "auto") / baseline,
-            "ragged fringe, screened": error_under(gaps, truth, ragged, "auto") / baseline,
+        cases = {
+            "No chill, screened": (clean, "auto"),
+            "Even, kept": (even, "keep"),
+            "Even, exact": (clean.where(distance > 2), "keep"),
+            "Even, screened": (even, "auto"),
+            "Ragged, screened": (ragged, "auto"),
         }
-        report(name, figures)
+        row = {"Scene": name}
+        for heading, (data, clouds) in cases.items():
+            row[heading] = f"{error_under(gaps, truth, data, clouds) / baseline:.2f}"
+        rows.append(row)
+    write_table("clouds-fringes", rows)
 
 
 if __name__ == "__main__":
-    run_parts({"granule": granule, "fringes": fringes})
+    run_parts(by_name(granule, fringes))

@@ -1,17 +1,23 @@
-"""Timing, operation counts and reporting for the benchmarks."""
+"""Timing, scoring and the command line that the benchmarks share."""
 
+import argparse
 import json
-import resource
+import os
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from tables import ROOT
 
 from spatialest import metrics
-from spatialest.executors import JoblibExecutor
-from spatialest.mra.inference._likelihood import solve
+
+QUICK = "BENCH_QUICK" in os.environ
+QUICK_OUTPUT = ROOT / "build" / "bench-quick"
+# Left in place, these would hold a peer to fewer threads than ours.
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def timed(function, *arguments, **options):
@@ -21,49 +27,18 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - started, result
 
 
-def matmul_rate(n_threads, size=1500):
-    """GFLOP/s of one large matrix product."""
-    matrix = np.ones((size, size))
-    with threadpool_limits(n_threads):
-        return 2 * size**3 / min(timed(np.matmul, matrix, matrix)[0] for _ in range(2)) / 1e9
-
-
-def pass_seconds(model, n_threads):
-    posterior = model._fitted.posterior
-    with JoblibExecutor(n_threads).start() as pool:
-        return timed(solve, posterior.tree, posterior.process, pool)[0]
-
-
-def node_flops(tree, n_columns, with_leaves=True):
-    """BLAS and LAPACK operations at each node; kernel evaluations are not counted."""
-    structure = tree.structure
-    n_inherited = np.diff(structure.offsets).astype(float)
-    n_own = structure.stop - structure.start
-    n_state = n_inherited + n_columns
-    weights = (n_inherited + n_own) ** 3 / 3 + n_own * n_inherited**2
-    leaf = weights + n_own**2 * n_state + n_own * n_state**2 if with_leaves else 0.0
-    inner = weights + 4 * n_own**2 * n_state + 3 * n_own * n_state**2 + 7 * n_own**3 / 3
-    return np.where(structure.right < 0, leaf, np.where(n_own > 0, inner, 0.0))
-
-
-def pass_flops(model):
-    tree = model._fitted.posterior.tree
-    n_columns = model._fitted.posterior.process.n_columns
-    below = sum(node_flops(subtree.tree, n_columns).sum() for subtree in tree.subtrees.values())
-    return below + node_flops(tree.top, n_columns, with_leaves=False).sum()
-
-
 def peak_gib():
-    """This process's peak resident memory (Linux)."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """Return this process's peak resident memory (Linux)."""
+    # The figure from getrusage would start at that of the parent process.
+    kib = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return int(kib) / 2**20
 
 
 def scores(y, distribution):
     return {
         "RMSE": np.sqrt(metrics.pmse(y, distribution)),
         "CRPS": metrics.crps(y, distribution),
-        "interval score": metrics.interval_score(y, distribution),
-        "coverage": metrics.coverage(y, distribution),
+        "Coverage": metrics.coverage(y, distribution),
     }
 
 
@@ -74,13 +49,40 @@ def in_new_process(script, *arguments, launcher=(), env=None):
     return json.loads(output.splitlines()[-1])
 
 
-def run_parts(parts):
-    """Run the parts named as arguments, or else all, each in a process of its own."""
-    if sys.argv[1:2] == ["--part"]:
-        parts[sys.argv[2]]()
+def run_parts(parts, by_default=None):
+    """Run the parts named on the command line, each in a process of its own.
+
+    ``parts`` maps names to functions. If one fails the others still run, and the exit status is 1.
+    """
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--output", help="a folder to write to, in place of the docs")
+    parser.add_argument("--quick", action="store_true", help="small sizes, written to build/")
+    parser.add_argument("--part", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.part:
+        parts[options.part]()
         return
-    for name in sys.argv[1:] or parts:
-        subprocess.run([sys.executable, sys.argv[0], "--part", name], check=True)
+    for name in options.parts:
+        if name not in parts:
+            parser.error(f"{name} is not a part. Choose from {', '.join(parts)}.")
+
+    env = {name: value for name, value in os.environ.items() if name not in THREAD_LIMITS}
+    if options.quick or QUICK:
+        env["BENCH_QUICK"] = "1"
+        env.setdefault("BENCH_OUTPUT", str(QUICK_OUTPUT))
+    if options.output:
+        env["BENCH_OUTPUT"] = options.output
+    failed = []
+    for name in options.parts or by_default or parts:
+        if subprocess.run([sys.executable, sys.argv[0], "--part", name], env=env).returncode:
+            failed.append(name)
+    if failed:
+        sys.exit(f"These parts failed: {', '.join(failed)}.")
+
+
+def by_name(*functions):
+    return {function.__name__: function for function in functions}
 
 
 def cells_of(array):
@@ -89,5 +91,6 @@ def cells_of(array):
 
 
 def report(label, figures):
+    """Print progress, or figures that no table shows."""
     shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
     print(f"{label}: {', '.join(shown)}", flush=True)

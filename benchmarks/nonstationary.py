@@ -1,21 +1,24 @@
 """The gap experiment of Huang et al., stationary against nonstationary; and barriers.
 
-Thirty gaps are held out, ten at a time, and both models are fitted afresh without them. Name
-data sets, or "barriers", as arguments to run only those.
+Thirty gaps are held out, ten at a time, and both models are fitted afresh without them.
 """
 
-import sys
 from functools import partial
 
 import numpy as np
-from common import pass_seconds, report, timed
+from common import by_name, report, run_parts, timed
+from passes import pass_seconds
+from tables import joined, write_table
 
 from spatialest import MRAGaussianProcess, datasets, metrics
 from spatialest.io import read
 from spatialest.kernels import Matern, NonstationaryMatern
 from spatialest.model_selection import GapSplit
 
-N_GAPS, N_AT_ONCE = 30, 10
+N_GAPS = 30
+N_AT_ONCE = 10
+RULES = {"MSPE": metrics.pmse, "Log score": metrics.log_score, "CRPS": metrics.crps}
+CONTRASTS = {"Mild globe": 3, "Strong globe": 6}
 
 
 def variance(X, contrast=3):
@@ -43,45 +46,74 @@ def globe(kernel, noise):
 
 KERNELS = {
     name: NonstationaryMatern(partial(variance, contrast=contrast), length_scale, 0.5, noise)
-    for name, contrast in (("mild globe", 3), ("strong globe", 6))
+    for name, contrast in CONTRASTS.items()
 }
 SETS = {
     **{name: partial(globe, kernel, 0) for name, kernel in KERNELS.items()},
-    "stationary globe": lambda: globe(Matern(1.0, 700.0, 0.5), 0.03),
-    "modis": modis,
-    "airs": lambda: ((data := datasets.fetch_airs()).X, data.y, 10),
-    "jason3": lambda: ((data := datasets.fetch_jason3()).X, data.y, 10),
+    "Stationary globe": lambda: globe(Matern(1.0, 700.0, 0.5), 0.03),
+    "MODIS": modis,
+    "AIRS": lambda: ((data := datasets.fetch_airs()).X, data.y, 10),
+    "Jason-3": lambda: ((data := datasets.fetch_jason3()).X, data.y, 10),
 }
 
 
-def gap_experiment(name, X, y, degrees):
-    splitter = GapSplit(N_GAPS, gap_size=degrees, min_test_size=20, geometry="sphere")
-    gaps = [test for _, test in splitter.split(X, y)]
-    rules = {"MSPE": metrics.pmse, "log score": metrics.log_score, "CRPS": metrics.crps}
-    models = [MRAGaussianProcess(geometry="sphere", nonstationary=flag) for flag in (False, True)]
-    if name in KERNELS:  # The true kernel shows how much there is to gain.
-        models.append(MRAGaussianProcess(KERNELS[name], optimize=False, geometry="sphere"))
-    scores, seconds = [[] for _ in models], np.zeros(len(models))
+def score_gaps(model, X, y, gaps):
+    """Return the seconds of the fits, and each rule's score on each gap."""
+    seconds = 0.0
+    scores = {name: np.empty(N_GAPS) for name in RULES}
     for start in range(0, N_GAPS, N_AT_ONCE):
         held = gaps[start : start + N_AT_ONCE]
         train = np.setdiff1d(np.arange(len(y)), np.concatenate(held))
-        for i, model in enumerate(models):
-            seconds[i] += timed(model.fit, X[train], y[train])[0]
-            for gap in held:
-                predicted = model.predict_distribution(X[gap])
-                scores[i].append([rule(y[gap], predicted) for rule in rules.values()])
-    for rule, (plain, varied, *true) in zip(rules, np.moveaxis(scores, 2, 0), strict=True):
-        means = {"stationary": plain.mean(), "nonstationary": varied.mean()}
-        means |= {"true kernel": true[0].mean()} if true else {}
-        report(f"{name}, {rule}", means | {"gaps won": int(np.sum(varied < plain))})
-    passes = np.min([[pass_seconds(model, 2) for model in models[:2]] for _ in range(5)], axis=0)
-    report(f"{name}, cost ratio", {"pass": passes[1] / passes[0], "fit": seconds[1] / seconds[0]})
-    if name in KERNELS:
-        fields = np.log(models[1].parameter_fields(X))
-        truths = {field: np.log(getattr(KERNELS[name], field)(X)) for field in fields}
-        report(
-            "correlation of logs", {k: np.corrcoef(fields[k], v)[0, 1] for k, v in truths.items()}
-        )
+        seconds += timed(model.fit, X[train], y[train])[0]
+        for number, gap in enumerate(held, start):
+            predicted = model.predict_distribution(X[gap])
+            for name, rule in RULES.items():
+                scores[name][number] = rule(y[gap], predicted)
+    return seconds, scores
+
+
+def compare(X, y, gaps):
+    """Return the cells of a row, and the nonstationary model of the last fit."""
+    models = [MRAGaussianProcess(geometry="sphere", nonstationary=flag) for flag in (False, True)]
+    plain_seconds, plain = score_gaps(models[0], X, y, gaps)
+    varied_seconds, varied = score_gaps(models[1], X, y, gaps)
+    cells = {}
+    for name in RULES:
+        means = joined([plain[name].mean(), varied[name].mean()])
+        cells[name] = f"{means}, {np.sum(varied[name] < plain[name])}"
+    passes = np.min([[pass_seconds(model, 2) for model in models] for _ in range(5)], axis=0)
+    cells["Cost of a pass"] = f"{passes[1] / passes[0]:.1f}×"
+    cells["Cost of a fit"] = f"{varied_seconds / plain_seconds:.1f}×"
+    return cells, models[1]
+
+
+def against_the_truth(name, model, X, y, gaps):
+    """Return a globe's row: the true kernel's score, and how well ``model`` found its fields."""
+    kernel = KERNELS[name]
+    _, scores = score_gaps(MRAGaussianProcess(kernel, optimize=False, geometry="sphere"), X, y, gaps)
+    row = {"Globe": name.split()[0], "Log variance": f"±{CONTRASTS[name]}", "CRPS with the true kernel": scores["CRPS"].mean()}
+    fitted = model.parameter_fields(X)
+    for heading, field in (("Variance", "variance"), ("Range", "length_scale"), ("Noise", "noise")):
+        correlation = np.corrcoef(np.log(fitted[field]), np.log(getattr(kernel, field)(X)))[0, 1]
+        row[heading] = f"{correlation:.2f}"
+    return row
+
+
+def gaps():
+    MRAGaussianProcess(nonstationary=True).fit(*datasets.make_field(3000))  # Compiles.
+    rows = []
+    globe_rows = []
+    for name, load in SETS.items():
+        X, y, degrees = load()
+        splitter = GapSplit(N_GAPS, gap_size=degrees, min_test_size=20, geometry="sphere")
+        tests = [test for _, test in splitter.split(X, y)]
+        cells, model = compare(X, y, tests)
+        report(name, cells)
+        rows.append({"Data": name} | cells)
+        if name in KERNELS:
+            globe_rows.append(against_the_truth(name, model, X, y, tests))
+    write_table("nonstationary-gaps", rows, has_times=True)
+    write_table("nonstationary-globes", globe_rows)
 
 
 def barriers():
@@ -97,15 +129,16 @@ def barriers():
     ]
     X, field = (np.concatenate([d[i][k] for d, k in zip(draws, kept, strict=True)]) for i in (0, 1))
     generator = np.random.default_rng(0)
-    y, train = field + generator.normal(0, 0.1, len(X)), generator.random(len(X)) < 0.25
-    coast, errors = ~train & (np.abs(offshore(X)) < 0.03), {}
-    for name, mask in (("without barriers", None), ("with", isthmus)):
+    y = field + generator.normal(0, 0.1, len(X))
+    train = generator.random(len(X)) < 0.25
+    coast = ~train & (np.abs(offshore(X)) < 0.03)
+    rows = []
+    for name, mask in (("Without barriers", None), ("With barriers", isthmus)):
         predicted = MRAGaussianProcess(barriers=mask).fit(X[train], y[train]).predict(X[coast])
-        errors[name] = np.sqrt(np.mean((predicted - field[coast]) ** 2))
-    report("two basins, RMSE within 0.03 of the isthmus", errors)
+        error = np.sqrt(np.mean((predicted - field[coast]) ** 2))
+        rows.append({"Two basins": name, "RMSE near the coast": error})
+    write_table("barriers", rows)
 
 
 if __name__ == "__main__":
-    MRAGaussianProcess(nonstationary=True).fit(*datasets.make_field(3000))
-    for name in sys.argv[1:] or [*SETS, "barriers"]:
-        barriers() if name == "barriers" else gap_experiment(name, *SETS[name]())
+    run_parts(by_name(gaps, barriers))

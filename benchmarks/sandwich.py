@@ -1,16 +1,23 @@
 """SandwichSmoother: the paper's simulation and sizes, stations with holes, and long gaps."""
 
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import cells_of, peak_gib, report, run_parts, scores, timed
+from common import by_name, cells_of, peak_gib, report, run_parts, scores, timed
 from scipy.ndimage import uniform_filter
+from tables import in_gib, in_seconds, write_table
 
 from spatialest import SandwichSmoother, datasets, metrics
 from spatialest.sandwich import smooth_array
 
 PAPER_KNOTS = [175, 344, 694, 1031, 1388]
+GAPS = {
+    "entries": "10% of entries",
+    "sites": "15% of sites",
+    "outages": "Up to a third of the record, at 40% of sites",
+    "regions": "Three regions, each for a sixth of the record",
+    "times": "All sites, for runs of up to ten times",
+}
 
 
 def smooth_year(data):
@@ -26,15 +33,24 @@ def smooth_year(data):
     )
 
 
+def write_jobs(*rows):
+    write_table("sandwich-jobs", list(rows), has_times=True, update=True)
+
+
+def job_row(job, model, seconds, result=""):
+    n_knots = sum(map(len, model.knots_))
+    return {"Job": job, "Knots": f"{n_knots:,}", "Fit": in_seconds(seconds), "Result": result}
+
+
 def narccap():
     data = datasets.fetch_narccap()
     model = SandwichSmoother([50, 200, 800], 10, geometry="sphere")
     seconds = min(timed(model.fit, data.X, data.Y)[0] for _ in range(3))
     error = np.sqrt(np.mean((model.predict(data.X) - data.Y) ** 2))
-    report("tasmax", {"knots": sum(map(len, model.knots_)), "fit s": seconds, "fitted RMSE": error})
+    month = job_row("NARCCAP, 17,052 sites × 30 days", model, seconds, f"Fitted RMSE {error:.3f}")
     Y = smooth_year(data) + np.random.default_rng(0).normal(0, 3, (len(data.X), 365))
     seconds, model = timed(SandwichSmoother(PAPER_KNOTS, 35, geometry="sphere").fit, data.X, Y)
-    report("17,052 sites x 365 days", {"knots": sum(map(len, model.knots_)), "fit s": seconds})
+    write_jobs(month, job_row("17,052 sites × 365 days", model, seconds))
 
 
 def simulation():
@@ -42,11 +58,12 @@ def simulation():
     generator = np.random.default_rng(0)
     truth = smooth_year(data)
     errors = {
-        "A": lambda: generator.normal(0, 3, truth.shape),
-        "B": lambda: generator.normal(0, data.Y.std(axis=1, keepdims=True), truth.shape),
-        "C": lambda: generator.standard_t(8, truth.shape),
-        "D": lambda: generator.standard_t(4, truth.shape),
+        "A: normal": lambda: generator.normal(0, 3, truth.shape),
+        "B: normal, varying in space": lambda: generator.normal(0, data.Y.std(axis=1, keepdims=True), truth.shape),
+        "C: t₈": lambda: generator.standard_t(8, truth.shape),
+        "D: t₄": lambda: generator.standard_t(4, truth.shape),
     }
+    rows = []
     for name, draw in errors.items():
         Y = truth + draw()
         fits = {}
@@ -54,13 +71,13 @@ def simulation():
             array = smooth_array(
                 Y.reshape(*data.shape, -1), n_basis=[60, 60, 35], penalty_order=[order, order, 2]
             )
-            fits[f"array m={order}"] = array.predict().reshape(truth.shape)
+            fits[f"Array, m = {order}"] = array.predict().reshape(truth.shape)
+        for order in (1, 2):
             model = SandwichSmoother(PAPER_KNOTS[:3], 35, penalty_order=order, geometry="sphere")
-            fits[f"1,213 knots m={order}"] = model.fit(data.X, Y).predict(data.X)
-        report(
-            f"MSE, errors {name}",
-            {label: np.mean((fit - truth) ** 2) for label, fit in sorted(fits.items())},
-        )
+            fits[f"1,213 knots, m = {order}"] = model.fit(data.X, Y).predict(data.X)
+        cells = {label: f"{np.mean((fit - truth) ** 2):.4f}" for label, fit in fits.items()}
+        rows.append({"Errors": name} | cells)
+    write_table("sandwich-simulation", rows)
 
 
 def stream():
@@ -81,32 +98,34 @@ def stream():
             del block
 
     seconds, model = timed(SandwichSmoother(PAPER_KNOTS[:4], 35, geometry="sphere").fit, X, years())
-    figures = {
-        "knots": sum(map(len, model.knots_)),
-        "own s": seconds - sum(generating_seconds),
-        "peak GiB": peak_gib(),
-    }
+    seconds -= sum(generating_seconds)
+    n_bytes = sum(each.nbytes for each in model.coefficients_)
+    result = f"{in_gib(peak_gib())} at peak; {n_bytes / 1e6:.0f} MB kept"
+    write_jobs(job_row("80,000 sites × 365 days × 150 years, streamed", model, seconds, result))
     error = np.std(model.predict(X[::50], np.arange(365) + 365 * 77) - field[::50])
-    report(
-        "80,000 sites x 365 days x 150 years",
-        figures | {"RMSE": error, "MB kept": sum(c.nbytes for c in model.coefficients_) / 1e6},
-    )
+    report("One year against the true field", {"RMSE": error})
 
 
 def stations():
     data = datasets.fetch_noaa_daily()
     generator = np.random.default_rng(1)
+    rows = []
     for label, width in (("10% of entries", data.Y.shape[1]), ("10% of stations", 1)):
         hidden = generator.random((len(data.Y), width)) < 0.1
         given = np.where(hidden, np.nan, data.Y)
         truth = np.where(hidden, data.Y, np.nan)
         seconds, model = timed(SandwichSmoother(geometry="sphere").fit, data.X, given, data.times)
         baseline = np.sqrt(np.nanmean((truth - np.nanmean(given, axis=0)) ** 2))
-        report(
-            f"NOAA, {label} hidden",
-            scores(truth, model.predict_distribution(data.X))
-            | {"daily mean's RMSE": baseline, "fit s": seconds},
-        )
+        figures = scores(truth, model.predict_distribution(data.X))
+        row = {
+            "NOAA's daily maxima, default arguments": f"{label} hidden",
+            "RMSE": f"{figures['RMSE']:.2f} °F",
+            "Each day's mean": f"{baseline:.2f} °F",
+            "Coverage": figures["Coverage"],
+            "Fit": in_seconds(seconds),
+        }
+        rows.append(row)
+    write_table("sandwich-stations", rows, has_times=True)
 
 
 def real_series():
@@ -149,11 +168,12 @@ def hide(kind, X, n_times, generator):
 
 
 def gaps():
+    rows = {kind: {"Hidden": label} for kind, label in GAPS.items()}
     for name, X, Y in real_series():
         has_data = ~np.isnan(Y).all(axis=1)
         X = X[has_data]
         Y = Y[has_data]
-        for kind in ("entries", "sites", "outages", "regions", "times"):
+        for kind in GAPS:
             generator = np.random.default_rng(100)
             draws = []
             for _ in range(3):
@@ -165,21 +185,9 @@ def gaps():
                 draws.append([metrics.pmse(truth, predicted), *coverages])
             mse, wide, narrow = np.mean(draws, axis=0)
             report(f"{name}, {kind}", {"RMSE": np.sqrt(mse), "95%": wide, "50%": narrow})
-
-
-def fit_seconds(_):
-    data = datasets.fetch_narccap()
-    model = SandwichSmoother(PAPER_KNOTS[:4], geometry="sphere")
-    return min(timed(model.fit, data.X, data.Y)[0] for _ in range(2))
-
-
-def two_at_once():
-    alone = fit_seconds(None)
-    with ProcessPoolExecutor(2) as processes:
-        together = max(processes.map(fit_seconds, range(2)))
-    report("Two fits at once", {"one s": alone, "two s": together, "ratio": together / alone})
+            rows[kind][name] = f"{wide:.3f} / {narrow:.2f}"
+    write_table("sandwich-gaps", list(rows.values()))
 
 
 if __name__ == "__main__":
-    parts = (narccap, simulation, stream, stations, gaps, two_at_once)
-    run_parts({part.__name__: part for part in parts})
+    run_parts(by_name(narccap, simulation, stream, stations, gaps))

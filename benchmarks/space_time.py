@@ -1,27 +1,22 @@
 """Space and time: NOAA's stations, three KAUST simulations and five million rows.
 
-The estimators have default arguments, and run beside GPBoost's ``matern_space_time``. GPBoost takes
-minutes on each set, so ``--no-peer`` skips it. Compilation is left out; first_use.py times it.
+The estimators have default arguments, and run beside GPBoost's ``matern_space_time``, which takes
+minutes on each set.
 """
 
-import argparse
-import json
+from functools import partial
 
 import numpy as np
-from common import in_new_process, peak_gib, report, scores, timed
+from common import peak_gib, report, run_parts, scores, timed
 from sklearn.utils import Bunch
+from tables import in_seconds, write_table
 
 from spatialest import MRAGaussianProcess, NNRCMRegressor, datasets
 from spatialest.distributions import Normal
 from spatialest.geometry import SPHERE
 
-SETS = ("noaa", "kaust2", "kaust5", "kaust8", "large")
-ESTIMATORS = {"nnrcm": NNRCMRegressor, "mra": MRAGaussianProcess}
-TARGETS = {
-    "noaa": "CRPS at most 1.25, coverage 0.93 to 0.97",
-    "kaust": "CRPS no worse than GPBoost's, at 25 times its speed",
-    "large": "a fit in 90 s and 4 GiB",
-}
+ESTIMATORS = {"NN-RCM": NNRCMRegressor, "M-RA": MRAGaussianProcess}
+KAUST_SETS = {2: "new places", 5: "random values", 8: "the last ten times"}
 
 
 def split(X, y, is_test, geometry):
@@ -34,25 +29,17 @@ def split(X, y, is_test, geometry):
     )
 
 
-def load(name, n_times):
-    """Return a set whose columns are two coordinates and time, cut to the last ``n_times``."""
-    if name == "noaa":  # Every fifth station that has any values is hidden.
-        data = datasets.fetch_noaa_daily()
-        has_values = np.isfinite(data.Y).any(axis=1)
-        Y = data.Y[has_values]
-        station, day = np.nonzero(np.isfinite(Y))
-        X = np.column_stack([data.X[has_values][station], day])
-        data = split(X, Y[station, day], station % 5 == 0, "sphere")
-    else:
-        data = Bunch(**datasets.fetch_kaust(int(name[-1])), geometry="plane")
-    if n_times is None:
-        return data
-    first_time = np.unique(data.X_train[:, 2])[-n_times:][0]
-    X = np.vstack([data.X_train, data.X_test])
-    y = np.append(data.y_train, data.y_test)
-    is_test = np.arange(len(y)) >= len(data.y_train)
-    kept = X[:, 2] >= first_time
-    return split(X[kept], y[kept], is_test[kept], data.geometry)
+def real_sets():
+    """Yield each set's name and split. The columns are two coordinates and time."""
+    data = datasets.fetch_noaa_daily()
+    has_values = np.isfinite(data.Y).any(axis=1)
+    Y = data.Y[has_values]
+    station, day = np.nonzero(np.isfinite(Y))
+    X = np.column_stack([data.X[has_values][station], day])
+    name = "NOAA's daily maxima in °F, every fifth station hidden"
+    yield name, split(X, Y[station, day], station % 5 == 0, "sphere")
+    for number, hidden in KAUST_SETS.items():
+        yield f"KAUST {number}, {hidden}", Bunch(**datasets.fetch_kaust(number), geometry="plane")
 
 
 def gpboost(data):
@@ -90,52 +77,32 @@ def compile_first(estimator):
     ours(estimator, split(data.X, data.y, data.station == 0, "plane"))
 
 
-def compare(name, estimators, with_peer, n_times):
-    data = load(name, n_times)
-    if with_peer:
-        peer_seconds, predicted = timed(gpboost, data)
-        report(f"{name} gpboost", {"seconds": peer_seconds} | scores(data.y_test, predicted))
-    for estimator in estimators:
-        seconds, predicted = timed(ours, estimator, data)
-        figures = {"seconds": seconds} | scores(data.y_test, predicted)
-        if with_peer:
-            figures["times faster"] = peer_seconds / seconds
-        report(f"{name} {estimator}", figures)
+def sets():
+    for estimator in ESTIMATORS:
+        compile_first(estimator)
+    models = {name: partial(ours, name) for name in ESTIMATORS} | {"GPBoost": gpboost}
+    rows = []
+    for name, data in real_sets():
+        first_cell = name
+        for label, predict in models.items():
+            seconds, predicted = timed(predict, data)
+            figures = {"Fit and predict": in_seconds(seconds)} | scores(data.y_test, predicted)
+            report(f"{name}, {label}", figures)
+            rows.append({"Data": first_cell, "Model": label} | figures)
+            first_cell = ""
+    write_table("space-time", rows, has_times=True)
 
 
-def large(estimator, n_times):
-    """Return the figures of a fit to 5,000 stations. The peak includes making the data."""
+def large(estimator):
+    """Print the figures of a fit to 5,000 stations. The peak includes making the data."""
     compile_first(estimator)
-    data = datasets.make_space_time(5002, n_times)
+    data = datasets.make_space_time(5002, 1000)
     data = split(data.X, data.y, data.station < 2, "plane")
     seconds, model = timed(ESTIMATORS[estimator](time=2).fit, data.X_train, data.y_train)
     figures = {"rows": len(data.y_train), "fit s": seconds, "peak GiB": peak_gib()}
-    return figures | scores(data.y_test, model.predict_distribution(data.X_test))
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
-    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
-    parser.add_argument("--no-peer", action="store_true", help="skip GPBoost")
-    parser.add_argument("--times", type=int, help="train on only so many times, for a quick run")
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(large(options.child, options.times)))
-        return
-
-    for estimator in options.estimators:
-        compile_first(estimator)
-    for name in options.sets:
-        print(f"{name}: the NN-RCM's target is {TARGETS[name.rstrip('258')]}")
-        if name != "large":
-            compare(name, options.estimators, not options.no_peer, options.times)
-            continue
-        for estimator in options.estimators:
-            arguments = ("--child", estimator, "--times", options.times or 1000)
-            report(f"large {estimator}", in_new_process(__file__, *arguments))
+    report(estimator, figures | scores(data.y_test, model.predict_distribution(data.X_test)))
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"sets": sets, "large-nnrcm": partial(large, "NN-RCM"), "large-mra": partial(large, "M-RA")}
+    run_parts(parts, by_default=["sets"])

@@ -10,7 +10,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pydineof
-from common import in_new_process, peak_gib, report, run_parts, scores, timed
+from common import by_name, in_new_process, peak_gib, report, run_parts, scores, timed
+from tables import README, in_gib, in_seconds, write_table
 
 from spatialest import StackImputer, datasets
 from spatialest.cli import main
@@ -46,51 +47,69 @@ def dineof(train, test):
     return seconds, errors[~np.isnan(errors)]
 
 
-def compare(label, train, test, **options):
+def compare(train, test, **options):
+    """Return our row and pyDINEOF's."""
     seconds, truth, predicted = ours(train, test, **options)
-    report(f"{label}, StackImputer", {"seconds": seconds, **scores(truth, predicted)})
+    our_row = {"Model": "`StackImputer`", "Time": in_seconds(seconds)} | scores(truth, predicted)
     seconds, errors = dineof(train, test)
-    figures = {"seconds": seconds, "RMSE": np.sqrt(np.mean(errors**2))}
-    report(f"{label}, pyDINEOF", figures | {"share filled": len(errors) / len(truth)})
+    peer = "pyDINEOF"
+    share = len(errors) / len(truth)
+    if share < 0.995:
+        peer += f", on the {share:.0%} that it fills"
+    peer_row = {"Model": peer, "Time": in_seconds(seconds), "RMSE": np.sqrt(np.mean(errors**2))}
+    return our_row, peer_row
 
 
-def modis():
+def real():
     data = datasets.fetch_modis_august()
-    compare("modis_august", data.train, data.test)
+    our_row, peer_row = compare(data.train, data.test)
+    no_intervals = dict.fromkeys(["CRPS", "Coverage"], "No intervals")
+    write_table("stack", [peer_row | no_intervals, our_row], README, has_times=True)
+    rows = [{"Data": "A month of MODIS land temperature, K"} | our_row, peer_row]
 
-
-def madrid():
-    rows = []
-    for percent in MADRID_CLOUDS:
-        data = datasets.fetch_madrid(percent)
-        seconds, truth, predicted = ours(data.train, data.test)
-        peer_seconds, peer_errors = dineof(data.train, data.test)
-        figures = {
-            "seconds": seconds,
-            "MAE": np.mean(np.abs(truth - predicted.mean)),
-            "coverage": scores(truth, predicted)["coverage"],
-            "pyDINEOF's seconds": peer_seconds,
-            "pyDINEOF's MAE": np.mean(np.abs(peer_errors)),
-        }
-        report(f"Madrid, {percent}% cloud", figures)
-        rows.append((len(truth), figures))
-    means = {name: np.mean([figures[name] for _, figures in rows]) for name in rows[0][1]}
-    counts = [count for count, _ in rows]
-    means["coverage"] = np.average([figures["coverage"] for _, figures in rows], weights=counts)
-    report("Madrid, mean of the masks, with pooled coverage", means)
-
-
-def alboran():
     stack = datasets.fetch_alboran()
     hidden = np.zeros(stack.shape, dtype=bool)
     hidden[:3] = stack[[4, 6, 5]].isnull()
-    compare("Alboran", stack.where(~hidden), stack.where(hidden), where=stack.sea)
+    our_row, peer_row = compare(stack.where(~hidden), stack.where(hidden), where=stack.sea)
+    rows.append({"Data": "Alboran days 0, 1 and 2 under the clouds of 4, 6 and 5, K"} | our_row)
+    rows.append(peer_row)
+    write_table("stacks-real", rows, has_times=True)
 
 
-def generated_of(n_days):
+def madrid():
+    errors = {}
+    peer_errors = {}
+    coverages = {}
+    counts = []
+    for percent in MADRID_CLOUDS:
+        data = datasets.fetch_madrid(percent)
+        seconds, truth, predicted = ours(data.train, data.test)
+        peer_seconds, differences = dineof(data.train, data.test)
+        heading = f"{percent}%"
+        report(heading, {"seconds": seconds, "pyDINEOF's": peer_seconds})
+        errors[heading] = np.mean(np.abs(truth - predicted.mean))
+        peer_errors[heading] = np.mean(np.abs(differences))
+        coverages[heading] = scores(truth, predicted)["Coverage"]
+        counts.append(len(truth))
+
+    def row(label, figures, weights=None):
+        return {"Cloud": label, **figures, "All": np.average([*figures.values()], weights=weights)}
+
+    rows = [row("`StackImputer`, MAE in K", errors), row("pyDINEOF, MAE in K", peer_errors), row("`StackImputer`'s coverage", coverages, counts)]
+    write_table("stacks-madrid", rows)
+
+
+def generated(n_days=GENERATED_DAYS):
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(__file__, "--write", folder, n_days)
-        report(f"{n_days} days of 500 x 500", in_new_process(__file__, "--fill", folder))
+        figures = in_new_process(__file__, "--fill", folder)
+    report(f"{n_days} days", figures)
+    row = {"Generated days": f"{n_days:,}", "Time": in_seconds(figures["seconds"]), "Peak memory": in_gib(figures["peak GiB"])}
+    write_table("stacks-generated", [row], has_times=True, update=True)
+
+
+def longer():
+    generated(10 * GENERATED_DAYS)
 
 
 def write(folder, n_days):
@@ -118,12 +137,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] and sys.argv[1] in in_own_process:
         print(json.dumps(in_own_process[sys.argv[1]](*sys.argv[2:])))
     else:
-        run_parts(
-            {
-                "modis": modis,
-                "madrid": madrid,
-                "alboran": alboran,
-                "generated": lambda: generated_of(GENERATED_DAYS),
-                "longer": lambda: generated_of(10 * GENERATED_DAYS),
-            }
-        )
+        run_parts(by_name(real, madrid, generated, longer))
