@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench bench-quick
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -23,8 +23,19 @@ lint: .venv/installed
 docs: .venv/installed
 	$(BIN)/sphinx-build -q -W --keep-going docs build/manual
 
-bench: .venv/installed
+.venv/peers: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
-	for name in heaton points kernels first_use scale three_coordinates ranks nonstationary nnrcm space_time trig sandwich bgl clouds stacks calibration; do \
+	touch $@
+
+BENCHMARKS := heaton frontier first_use sharing kernels scale ranks three_coordinates \
+	nonstationary nnrcm grids space_time calibration points trig sandwich bgl stacks clouds
+
+bench: .venv/peers
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# Small sizes, whose tables go to build/bench-quick.
+bench-quick: export BENCH_QUICK = 1
+bench-quick: .venv/peers
+	for name in heaton frontier first_use kernels scale grids trig; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done

@@ -63,7 +63,11 @@ def tasmania():
 
 def reanalysis():
     """NCEP's days are the observed days. The last five winters are held out."""
-    headings = {"Standard": "Standard MSE", "The paper's model": "The paper's model", "Default": "Default MSE"}
+    headings = {
+        "Standard": "Standard MSE",
+        "The paper's model": "The paper's model",
+        "Default": "Default MSE",
+    }
     rows = []
     for variable, label in {"tas": "Temperature, K²", "pr": "Precipitation, (mm/day)²"}.items():
         fine = datasets.fetch_iberia(variable=variable)
@@ -87,7 +91,11 @@ def distribution_scores(predicted, observed, variable):
     ratio = f"{np.mean(predicted.var(axis=0) / observed.var(axis=0)):.2f}"
     if variable == "tas":
         return {"Temperature: variance ratio": ratio, "Quantile error, K": error}
-    return {"Precipitation: variance ratio": ratio, "Quantile error, mm/day": error, "Wet days": wet_days(predicted)}
+    return {
+        "Precipitation: variance ratio": ratio,
+        "Quantile error, mm/day": error,
+        "Wet days": wet_days(predicted),
+    }
 
 
 def wet_days(values):
@@ -151,7 +159,9 @@ def compare_distributions(variable):
             arguments = (peer, variable, observed, interpolated, group & ~test, group & test)
             predicted[name][group & test] = apply_ibicus(*arguments)
 
-    by_method = {name: distribution_scores(values, observed, variable) for name, values in predicted.items()}
+    by_method = {
+        name: distribution_scores(values, observed, variable) for name, values in predicted.items()
+    }
     by_method["Observed"] = {"Wet days": wet_days(observed)} if variable == "pr" else {}
     return by_method, f"{min(coverages):.3f} to {max(coverages):.3f}"
 
@@ -166,7 +176,10 @@ def climate():
     past = datasets.fetch_iberia("historical")
     future = datasets.fetch_iberia("rcp85")
     model = BGLDownscaler().fit(past, datasets.fetch_iberia())
-    row = {"Coverage of temperature": temperature_coverage, "Of precipitation": precipitation_coverage}
+    row = {
+        "Coverage of temperature": temperature_coverage,
+        "Of precipitation": precipitation_coverage,
+    }
     methods = {"CNRM-CM5's warming": model.interpolate, "Downscaled warming": model.predict}
     for heading, method in methods.items():
         row[heading] = f"{float(method(future).mean() - method(past).mean()):.2f} K"
@@ -194,7 +207,11 @@ def scale():
 
     fit_seconds, model = timed(BGLDownscaler(coarse, fine).fit, X[:187], y[:187])
     seconds, _ = timed(model.predict, X[187:], return_std=True)
-    row = {"Fit": in_seconds(fit_seconds), "Peak memory": in_gib(peak_gib()), "A month with deviations": in_seconds(seconds / 36)}
+    row = {
+        "Fit": in_seconds(fit_seconds),
+        "Peak memory": in_gib(peak_gib()),
+        "A month with deviations": in_seconds(seconds / 36),
+    }
     write_table("bgl-scale", [row], has_times=True)
 
 

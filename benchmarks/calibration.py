@@ -23,7 +23,12 @@ ESTIMATORS = {
     "nnrcm": NNRCMRegressor(),
     "trig": TrigInterpolator(),
 }
-HEADINGS = {"mra": "M-RA", "nonstationary": "Nonstationary", "nnrcm": "NN-RCM", "trig": "Interpolator"}
+HEADINGS = {
+    "mra": "M-RA",
+    "nonstationary": "Nonstationary",
+    "nnrcm": "NN-RCM",
+    "trig": "Interpolator",
+}
 
 
 def block_splits(X, y, n_rows):

@@ -1,53 +1,48 @@
-"""Accuracy and time on the Heaton satellite set, beside GPBoost in the same run.
+"""Accuracy and time on Heaton's satellite set, beside GPBoost in the same run."""
 
-Name estimators as arguments to run only those. Compilation is left out; first_use.py times it.
-"""
-
-import sys
+from functools import partial
 
 import numpy as np
-from common import report, scores, timed
+import point_sets
+from common import QUICK, by_name, run_parts, scores, timed
+from peers import GPBoost
+from tables import README, in_seconds, write_table
 
-from spatialest import MRAGaussianProcess, NNRCMRegressor
-from spatialest.datasets import fetch_heaton
-from spatialest.distributions import Normal
+from spatialest import MRAGaussianProcess, NNRCMRegressor, metrics
 
 MODELS = {
-    "mra": MRAGaussianProcess(),
-    "nonstationary": MRAGaussianProcess(nonstationary=True),
-    "nnrcm": NNRCMRegressor(),
+    "`MRAGaussianProcess`": MRAGaussianProcess(),
+    "The same, nonstationary": MRAGaussianProcess(nonstationary=True),
+    "`NNRCMRegressor`": NNRCMRegressor(),
 }
+N_RUNS = 1 if QUICK else 3
 
 
 def gpboost(data):
-    """Vecchia with 10 neighbours, an exponential kernel and a linear trend."""
-    from gpboost import GPModel
-
-    def design(X):
-        return np.column_stack([np.ones(len(X)), X - data.X_train.mean(axis=0)])
-
-    model = GPModel(
-        gp_coords=data.X_train, cov_function="exponential", gp_approx="vecchia", num_neighbors=10
-    )
-    model.fit(y=data.y_train, X=design(data.X_train))
-    answer = model.predict(gp_coords_pred=data.X_test, X_pred=design(data.X_test), predict_var=True)
-    return Normal(answer["mu"], np.sqrt(answer["var"]))
+    peer = GPBoost(data, has_linear_trend=True)
+    return peer.fit(cov_function="exponential", num_neighbors=10).predict()
 
 
-def ours(model, data, every=1):
-    model.fit(data.X_train[::every], data.y_train[::every])
-    return model.predict_distribution(data.X_test[::every])
+def headline():
+    data = point_sets.load("Heaton")
+    peer_seconds, predicted = timed(gpboost, data)
+    results = {"GPBoost": (peer_seconds, predicted)}
+    for name, model in MODELS.items():
+        predict = partial(point_sets.fit_and_predict, model)
+        predict(point_sets.thinned(data, 25_000))  # Compiles.
+        seconds, predictions = zip(*(timed(predict, data) for _ in range(N_RUNS)), strict=True)
+        results[name] = (np.median(seconds), predictions[0])
+
+    rows = []
+    for name, (seconds, predicted) in results.items():
+        row = {"Model": name, "Fit and predict": in_seconds(seconds)}
+        row["Times faster"] = "" if name == "GPBoost" else f"{peer_seconds / seconds:.0f}"
+        rows.append(row | scores(data.y_test, predicted))
+    write_table("scene", rows, README, has_times=True)
+    for row, (_, predicted) in zip(rows, results.values(), strict=True):
+        row["Interval score"] = f"{metrics.interval_score(data.y_test, predicted):.2f}"
+    write_table("heaton", rows, has_times=True)
 
 
 if __name__ == "__main__":
-    data, names = fetch_heaton(), sys.argv[1:] or ["gpboost", *MODELS]
-    peer_seconds = np.nan
-    if "gpboost" in names:
-        peer_seconds, predicted = timed(gpboost, data)
-        report("gpboost", {"seconds": peer_seconds} | scores(data.y_test, predicted))
-    for name in filter(MODELS.__contains__, names):
-        ours(MODELS[name], data, every=20)
-        runs = [timed(ours, MODELS[name], data) for _ in range(3)]
-        seconds = float(np.median([seconds for seconds, _ in runs]))
-        speed = {"seconds": seconds, "times faster": peer_seconds / seconds}
-        report(name, speed | scores(data.y_test, runs[0][1]))
+    run_parts(by_name(headline))

@@ -160,7 +160,10 @@ def likelihood():
         covariance = posterior.observed_covariance(fit.parameters)
         arguments = (covariance, fit.parameters.df, posterior.sites, posterior.batches, SERIAL)
         seconds = min(timed(log_likelihood, *arguments)[0] for _ in range(9))
-    row = {"One likelihood": "10 neighbours, one thread", "Time a point": f"{1e6 * seconds / len(rows):.2f} µs"}
+    row = {
+        "One likelihood": "10 neighbours, one thread",
+        "Time a point": f"{1e6 * seconds / len(rows):.2f} µs",
+    }
     write_table("nnrcm-likelihood", [row], has_times=True)
 
 

@@ -90,8 +90,14 @@ def compare(X, y, gaps):
 def against_the_truth(name, model, X, y, gaps):
     """Return a globe's row: the true kernel's score, and how well ``model`` found its fields."""
     kernel = KERNELS[name]
-    _, scores = score_gaps(MRAGaussianProcess(kernel, optimize=False, geometry="sphere"), X, y, gaps)
-    row = {"Globe": name.split()[0], "Log variance": f"±{CONTRASTS[name]}", "CRPS with the true kernel": scores["CRPS"].mean()}
+    _, scores = score_gaps(
+        MRAGaussianProcess(kernel, optimize=False, geometry="sphere"), X, y, gaps
+    )
+    row = {
+        "Globe": name.split()[0],
+        "Log variance": f"±{CONTRASTS[name]}",
+        "CRPS with the true kernel": scores["CRPS"].mean(),
+    }
     fitted = model.parameter_fields(X)
     for heading, field in (("Variance", "variance"), ("Range", "length_scale"), ("Noise", "noise")):
         correlation = np.corrcoef(np.log(fitted[field]), np.log(getattr(kernel, field)(X)))[0, 1]

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from common import QUICK
+from sklearn.base import clone
 from sklearn.utils import Bunch
 
 from spatialest import datasets
@@ -65,3 +66,9 @@ def thinned(data, n_rows):
         result[f"X_{side}"] = data[f"X_{side}"][rows]
         result[f"y_{side}"] = data[f"y_{side}"][rows]
     return result
+
+
+def fit_and_predict(model, data):
+    """Return the test rows' distribution under a fresh copy of one of our estimators."""
+    model = clone(model).set_params(geometry=data.geometry)
+    return model.fit(data.X_train, data.y_train).predict_distribution(data.X_test)

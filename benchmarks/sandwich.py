@@ -59,7 +59,9 @@ def simulation():
     truth = smooth_year(data)
     errors = {
         "A: normal": lambda: generator.normal(0, 3, truth.shape),
-        "B: normal, varying in space": lambda: generator.normal(0, data.Y.std(axis=1, keepdims=True), truth.shape),
+        "B: normal, varying in space": lambda: generator.normal(
+            0, data.Y.std(axis=1, keepdims=True), truth.shape
+        ),
         "C: t₈": lambda: generator.standard_t(8, truth.shape),
         "D: t₄": lambda: generator.standard_t(4, truth.shape),
     }

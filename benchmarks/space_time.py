@@ -104,5 +104,9 @@ def large(estimator):
 
 
 if __name__ == "__main__":
-    parts = {"sets": sets, "large-nnrcm": partial(large, "NN-RCM"), "large-mra": partial(large, "M-RA")}
+    parts = {
+        "sets": sets,
+        "large-nnrcm": partial(large, "NN-RCM"),
+        "large-mra": partial(large, "M-RA"),
+    }
     run_parts(parts, by_default=["sets"])

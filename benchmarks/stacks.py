@@ -95,7 +95,11 @@ def madrid():
     def row(label, figures, weights=None):
         return {"Cloud": label, **figures, "All": np.average([*figures.values()], weights=weights)}
 
-    rows = [row("`StackImputer`, MAE in K", errors), row("pyDINEOF, MAE in K", peer_errors), row("`StackImputer`'s coverage", coverages, counts)]
+    rows = [
+        row("`StackImputer`, MAE in K", errors),
+        row("pyDINEOF, MAE in K", peer_errors),
+        row("`StackImputer`'s coverage", coverages, counts),
+    ]
     write_table("stacks-madrid", rows)
 
 
@@ -104,7 +108,11 @@ def generated(n_days=GENERATED_DAYS):
         in_new_process(__file__, "--write", folder, n_days)
         figures = in_new_process(__file__, "--fill", folder)
     report(f"{n_days} days", figures)
-    row = {"Generated days": f"{n_days:,}", "Time": in_seconds(figures["seconds"]), "Peak memory": in_gib(figures["peak GiB"])}
+    row = {
+        "Generated days": f"{n_days:,}",
+        "Time": in_seconds(figures["seconds"]),
+        "Peak memory": in_gib(figures["peak GiB"]),
+    }
     write_table("stacks-generated", [row], has_times=True, update=True)
 
 
@@ -137,4 +145,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] and sys.argv[1] in in_own_process:
         print(json.dumps(in_own_process[sys.argv[1]](*sys.argv[2:])))
     else:
-        run_parts(by_name(real, madrid, generated, longer))
+        run_parts(by_name(real, madrid, generated, longer), ["real", "madrid", "generated"])

@@ -1,9 +1,10 @@
-"""The cost of an M-RA fit with three coordinates, beside one with two. The target is 8 times."""
+"""The cost of an M-RA fit with three coordinates, beside one with two."""
 
 import time
 
 import numpy as np
-from common import report
+from common import by_name, run_parts
+from tables import in_seconds, write_table
 
 from spatialest import MRAGaussianProcess
 
@@ -30,21 +31,25 @@ def measure(points, units):
     seconds = time.process_time() - started
     new = generator.random((1000, len(units)))
     errors = model.predict(new * units) - field(new)
-    return {"CPU s": seconds, "RMSE": np.sqrt(np.mean(errors**2))}
+    return seconds, np.sqrt(np.mean(errors**2))
 
 
-def main():
+def cost():
     generator = np.random.default_rng(0)
     collars = np.repeat(generator.random((40, 2)), N_ROWS // 40, axis=0)
     boreholes = np.column_stack([collars, np.tile(np.linspace(0, 1, N_ROWS // 40), 40)])
     plane = generator.random((N_ROWS, 2))
     measure(plane, [1000, 1000])  # Compiles.
-    baseline = measure(plane, [1000, 1000])
-    report("plane", baseline)
-    for name, points in (("40 boreholes", boreholes), ("cube", generator.random((N_ROWS, 3)))):
-        figures = measure(points, [1000, 1000, 100])
-        report(name, figures | {"times the plane's": figures["CPU s"] / baseline["CPU s"]})
+    results = {
+        "A plane": measure(plane, [1000, 1000]),
+        "40 boreholes": measure(boreholes, [1000, 1000, 100]),
+        "A cube": measure(generator.random((N_ROWS, 3)), [1000, 1000, 100]),
+    }
+    rows = []
+    for name, (seconds, error) in results.items():
+        rows.append({f"{N_ROWS:,} rows in": name, "Fit": in_seconds(seconds), "RMSE": error})
+    write_table("three-coordinates", rows, has_times=True)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(by_name(cost))

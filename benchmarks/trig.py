@@ -33,7 +33,12 @@ def alboran():
         model = TrigInterpolator().fit(X[train], y[train])
         figures = scores(y[test], model.predict_distribution(X[test]))
         peer_rmse = rmse(np.where(np.isnan(linear), nearest, linear) - y[test])
-        row = {"Clouds of": f"Day {day}", "RMSE": f"{figures['RMSE']:.3f} K", "SciPy's": f"{peer_rmse:.3f} K", "Coverage": figures["Coverage"]}
+        row = {
+            "Clouds of": f"Day {day}",
+            "RMSE": f"{figures['RMSE']:.3f} K",
+            "SciPy's": f"{peer_rmse:.3f} K",
+            "Coverage": figures["Coverage"],
+        }
         rows.append(row)
     write_table("trig-alboran", rows)
 
@@ -51,7 +56,11 @@ def screening():
         model = TrigInterpolator(screen=0.99).fit(scene.X, y)
         kept = ~np.isnan(y) & ~is_cold
         correlation = np.corrcoef(model.misfit_[kept], stripes[kept])[0, 1]
-        row = {"Period of the stripes": f"{period} pixels", "Their correlation with the misfit": f"{correlation:.2f}", "Outliers found": f"{model.outlier_mask_[is_cold].mean():.0%}"}
+        row = {
+            "Period of the stripes": f"{period} pixels",
+            "Their correlation with the misfit": f"{correlation:.2f}",
+            "Outliers found": f"{model.outlier_mask_[is_cold].mean():.0%}",
+        }
         rows.append(row)
     write_table("trig-screening", rows)
 
@@ -113,8 +122,18 @@ def scale():
     truth = scene_field(lon, lat[:, None])
     inside = ~np.isnan(linear)
     job = f"{len(X) / 1e6:.2f} million generated pixels onto {grid.size / 1e6:.2f} million cells"
-    ours = {job: f"`TrigInterpolator({degree})`", "Fit": in_seconds(fit_seconds), "Grid": in_seconds(grid_seconds), "RMSE": rmse((grid - truth)[inside]), "Peak memory": in_gib(peak)}
-    peer = {job: "SciPy's `griddata`, in the same run", "Fit": f"{in_seconds(peer_seconds)} for both", "RMSE": rmse((linear - truth)[inside])}
+    ours = {
+        job: f"`TrigInterpolator({degree})`",
+        "Fit": in_seconds(fit_seconds),
+        "Grid": in_seconds(grid_seconds),
+        "RMSE": rmse((grid - truth)[inside]),
+        "Peak memory": in_gib(peak),
+    }
+    peer = {
+        job: "SciPy's `griddata`, in the same run",
+        "Fit": f"{in_seconds(peer_seconds)} for both",
+        "RMSE": rmse((linear - truth)[inside]),
+    }
     write_table("trig-scale", [ours, peer], has_times=True)
 
 
