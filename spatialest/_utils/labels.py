@@ -39,12 +39,15 @@ def is_data_array(data: Any) -> bool:
 
 
 def find_time_dim(array: Any) -> Any:
-    """Return a DataArray's dimension that is named time, or else holds dates, or else None."""
+    """Return a DataArray's dimension of time, by its name, its dates or its axis; or None."""
     for dim in array.dims:
         if str(dim).lower() == "time":
             return dim
     for dim in array.dims:
         if dim in array.coords and as_dates(array[dim].values) is not None:
+            return dim
+    for dim in array.dims:
+        if array[dim].attrs.get("axis") == "T" or str(dim).lower() in ("t", "day", "date"):
             return dim
     return None
 

@@ -33,6 +33,22 @@ def height_ratio(x_limits: Any, y_limits: Any, is_sphere: bool) -> float:
     return float(aspect * np.ptp(y_limits) / np.ptp(x_limits))
 
 
+def _cell_corners(centers: Floats) -> Floats:
+    padded = np.pad(centers, 1, "reflect", reflect_type="odd")
+    between_rows = (padded[:-1] + padded[1:]) / 2
+    return (between_rows[:, :-1] + between_rows[:, 1:]) / 2
+
+
+def swath_corners(lon: Floats, lat: Floats) -> tuple[Floats, Floats] | None:
+    """Return the longitudes and latitudes of the pixels' corners, or None if they make no mesh."""
+    if not np.isfinite(lon).all() or not np.all(np.abs(lat) <= 90):
+        return None
+    lon = np.unwrap(np.unwrap(lon.astype(float), period=360, axis=0), period=360)
+    if np.any(np.abs(np.diff(lon, axis=0)) > 180):  # The swath encloses a pole.
+        return None
+    return _cell_corners(lon), _cell_corners(lat)
+
+
 def _degree_label(degrees: float, positive: str, negative: str) -> str:
     degrees = round(float(degrees), 6)
     if abs(degrees) in (0, 180):

@@ -6,9 +6,10 @@ import numpy as np
 
 from spatialest._utils.extras import require
 from spatialest._utils.labels import is_data_array, meaning
+from spatialest._utils.typing import Floats
 from spatialest.plot._colors import STD_COLORMAP, color_style
 from spatialest.plot._common import add_colorbar, new_axes, plain
-from spatialest.plot._geography import draw_coast, finish_map, height_ratio
+from spatialest.plot._geography import draw_coast, finish_map, height_ratio, swath_corners
 
 # For each meaning of a flag: the legend's label, and a colour that the data's colour map lacks.
 _DROPPED = {
@@ -30,12 +31,24 @@ def _upright(field: Any) -> Any:
     return field.transpose(*field.dims[::-1]) if is_sideways else field
 
 
+def _pixel_places(field: Any) -> tuple[Floats, Floats] | None:
+    """Return a field's 2-D longitudes and latitudes, if it has them."""
+    by_role = {_role(each): each for each in field.coords.values() if each.ndim == 2}
+    if "lon" in by_role and "lat" in by_role:
+        return by_role["lon"].values, by_role["lat"].values
+    return None
+
+
 def _x_and_y(field: Any) -> tuple[Any, Any, bool]:
-    """Return an upright field's axes, and whether they are longitude and latitude."""
+    """Return an upright field's axes or a swath's corners, and whether they are in degrees."""
     y_dim, x_dim = field.dims
     x = field[x_dim]
     y = field[y_dim]
     has_values = x_dim in field.coords and y_dim in field.coords
+    if not has_values and (places := _pixel_places(field)) is not None:
+        corners = swath_corners(*places)
+        if corners is not None:
+            return *corners, True
     is_sphere = has_values and _role(x) == "lon" and _role(y) == "lat"
     if is_sphere:
         x = x.copy(data=np.unwrap(x.values.astype(float), period=360))
@@ -46,14 +59,6 @@ def _axis_label(axis: Any) -> str:
     name = str(axis.attrs.get("standard_name", axis.name)).replace("_", " ")
     units = axis.attrs.get("units")
     return f"{name} ({units})" if units else name
-
-
-def _draw_projected_coast(field: Any, ax: Any) -> None:
-    """Draw the coast on a projected grid, if it carries 2-D longitudes and latitudes."""
-    by_role = {_role(each): each for each in field.coords.values() if each.ndim == 2}
-    if "lon" in by_role and "lat" in by_role:
-        x, y, _ = _x_and_y(field)
-        draw_coast(ax, x, y, by_role["lon"].values, by_role["lat"].values)
 
 
 def new_map_axes(field: Any, n_panels: int = 1, n_rows: int = 1) -> Any:
@@ -72,7 +77,8 @@ def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any)
     Parameters
     ----------
     field : xarray.DataArray
-        It has two dimensions.
+        It has two dimensions. A swath is drawn at its 2-D longitudes and latitudes, unless it
+        crosses a pole or some are missing.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
     title : str, optional
@@ -103,9 +109,10 @@ def plot_map(field: Any, ax: Any = None, title: str | None = None, **style: Any)
     if {"norm", "vmin", "vmax"} & set(style):  # The scale is then wholly the user's.
         defaults = {"cmap": defaults["cmap"]}
     mesh = ax.pcolormesh(x, y, field, **{"rasterized": True, **defaults, **style})
-    finish_map(ax, is_sphere, _axis_label(x), _axis_label(y))
-    if not is_sphere:
-        _draw_projected_coast(field, ax)
+    y_label, x_label = (_axis_label(field[dim]) for dim in field.dims)
+    finish_map(ax, is_sphere, x_label, y_label)
+    if not is_sphere and (places := _pixel_places(field)) is not None:
+        draw_coast(ax, x, y, *places)
     if title is None:
         title = field.attrs.get("long_name", field.name) or ""
     ax.set_title(plain(title))

@@ -50,6 +50,18 @@ def test_a_map_runs_across_the_date_line_and_needs_no_land_mask(monkeypatch):
     assert coast_of(ax) is None
 
 
+def test_a_swath_is_drawn_at_its_places_unless_it_encloses_a_pole():
+    def drawn(lon, lat):
+        places = {"lon": (("nj", "ni"), lon), "lat": (("nj", "ni"), lat)}
+        return plot.plot_map(xr.DataArray(lat, places, dims=("nj", "ni")))
+
+    row, column = np.indices((4, 6)).astype(float)
+    slanted = drawn((177 + column + row / 2 + 180) % 360 - 180, 10 + row)
+    assert_allclose(slanted.axis(), [176.25, 184.25, 9.5, 13.5])
+    offsets = column - 2.5 + 1j * (row - 1.5)
+    assert drawn(np.angle(offsets, deg=True), 90 - np.abs(offsets)).get_xlabel() == "ni"
+
+
 def test_plane_axes_have_one_scale_unless_their_units_differ():
     field = field_on(np.arange(8.0), np.arange(4.0)).rename(lon="x", lat="y")
     assert plot.plot_map(field).get_aspect() == 1

@@ -99,17 +99,6 @@ class _TimeFirst:
         return np.moveaxis(part.values, part.get_axis_num(self.time_dim), 0)
 
 
-def stack_dim(array: Any) -> Any:
-    """Return the dimension of a DataArray along which its images follow each other, or None."""
-    time_dim = find_time_dim(array)
-    if time_dim is not None:
-        return time_dim
-    for dim in array.dims:
-        if array[dim].attrs.get("axis") == "T" or str(dim).lower() in ("t", "day", "date"):
-            return dim
-    return None
-
-
 def _scalar_time(array: Any) -> Any:
     """Return the time of a single image as an array of one, or None if it has none."""
     for name, coordinate in array.coords.items():
@@ -145,7 +134,7 @@ def _like_data_array(array: Any, time_dim: Any, image: Any, values: ScratchArray
 def _from_data_array(array: Any, has_coords: bool) -> Images:
     if array.dtype.kind not in "fiu":
         raise TypeError(f"X must hold numbers, not {array.dtype}.")
-    time_dim = stack_dim(array)
+    time_dim = find_time_dim(array)
     variable = array.variable
     if time_dim is None:
         time_dim = "time"

@@ -119,7 +119,7 @@ def solve(
 
     # All the subtrees' messages together would take nearly as much memory as the rows.
     messages = {}
-    posteriors = {}
+    posteriors: dict[int, KnotPosterior] = {}
     for nodes in batches_of(tree.subtrees, pool):
         subtrees = [tree.subtrees[node] for node in nodes]
         results = pool.imap(partial(_subtree_message, process), subtrees)

@@ -126,7 +126,7 @@ class DistributedTree:
         It does the part of `reduce_to_root` that needs no other rank and no further subtree.
         """
         top = self.top
-        by_products = {}
+        by_products: dict[int, Any] = {}
         while True:
             parents = {int(top.structure.parent[node]) for node in results if node > 0}
             ready = {}
@@ -161,7 +161,7 @@ class DistributedTree:
         """
         parents = self.top.structure.parent
         depths = self.top.structure.depth
-        by_products = {}
+        by_products: dict[int, Any] = {}
         for depth in range(int(depths.max()), 0, -1):
             ready = [node for node in results if depths[node] == depth]
             outgoing = ((self.owners[parents[node]], (node, results.pop(node))) for node in ready)

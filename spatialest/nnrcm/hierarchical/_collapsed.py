@@ -21,6 +21,7 @@ from spatialest._utils.typing import Floats, Integers
 from spatialest.nnrcm._fixed_effects import EFFECT_PRIOR_STD
 from spatialest.nnrcm._kriging import weighted_sums
 from spatialest.nnrcm.hierarchical import _block
+from spatialest.nnrcm.hierarchical._local_solves import back_substitute, whiten_neighbors
 from spatialest.nnrcm.hierarchical._model import Hierarchy, LocalPriors
 
 # The warm-up tunes the step to this acceptance rate, a little above Neal's 0.65.
@@ -48,35 +49,19 @@ def _log_prior(
     m = neighbors.shape[1]
     total = 0.0
     for node in range(len(latent)):
-        factor = priors.factors[node]
-        error = latent[node]
-        s = priors.df - 2
-        k = priors.df
-        for i in range(m):
-            value = 0.0
-            if neighbors[node, i] >= 0:
-                value = latent[neighbors[node, i]]
-                k += 1
-            error -= priors.weights[node, i] * value
-            row = factor[i * (i + 1) // 2 :]
-            for j in range(i):
-                value -= row[j] * z[j]
-            z[i] = value * row[i]
-            s += z[i] ** 2
-
+        error, quadratic_form, count = whiten_neighbors(node, latent, neighbors, priors, z)
+        s = priors.df - 2 + quadratic_form
+        k = priors.df + count
         spread = s + error * error / priors.variances[node]
         total += (k * np.log(s) - (k + 1) * np.log(spread)) / 2
         precisions[node] = k / (s * priors.variances[node])
         by_error = -(k + 1) * error / (priors.variances[node] * spread)
         by_quadratic_form = k / s - (k + 1) / spread  # Twice the derivative.
         gradient[node] += by_error
-        for i in range(m - 1, -1, -1):  # The gradient of Q is 2 L⁻ᵀ z.
-            row = factor[i * (i + 1) // 2 :]
-            solved = z[i] * row[i]
-            for j in range(i):
-                z[j] -= row[j] * solved
+        back_substitute(priors.factors[node], m, z)  # The gradient of Q is 2 L⁻ᵀ z.
+        for i in range(m):
             if neighbors[node, i] >= 0:
-                slope = by_quadratic_form * solved - by_error * priors.weights[node, i]
+                slope = by_quadratic_form * z[i] - by_error * priors.weights[node, i]
                 gradient[neighbors[node, i]] += slope
     return total
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from spatialest._numba.compiled import compiled
 from spatialest._utils.typing import Floats, Integers
+from spatialest.nnrcm.hierarchical._local_solves import back_substitute, whiten_neighbors
 from spatialest.nnrcm.hierarchical._model import LocalPriors
 
 
@@ -35,22 +36,7 @@ def draw_local_models(
     z = work[0]
     delta = work[1]
     for node in range(len(latent)):
-        factor = priors.factors[node]
-        error = latent[node]
-        quadratic_form = 0.0
-        count = 0
-        for i in range(m):
-            value = 0.0
-            if neighbors[node, i] >= 0:
-                value = latent[neighbors[node, i]]
-                count += 1
-            error -= priors.weights[node, i] * value
-            row = factor[i * (i + 1) // 2 :]
-            for j in range(i):
-                value -= row[j] * z[j]
-            z[i] = value * row[i]
-            quadratic_form += z[i] ** 2
-
+        error, quadratic_form, count = whiten_neighbors(node, latent, neighbors, priors, z)
         scale_numerator = df - 2 + quadratic_form
         rate = (df - 2) * (priors.variances[node] + error * error / scale_numerator) / 2
         phi = rate / generator.standard_gamma((df + count + 1) / 2)
@@ -65,12 +51,9 @@ def draw_local_models(
             delta[i] += correction * z[i]
 
         # Γ = prior weights + L⁻ᵀ δ.
-        for i in range(m - 1, -1, -1):
-            row = factor[i * (i + 1) // 2 :]
-            change = delta[i] * row[i]
-            for j in range(i):
-                delta[j] -= row[j] * change
-            coefficients[node, i] = -priors.weights[node, i] - change
+        back_substitute(priors.factors[node], m, delta)
+        for i in range(m):
+            coefficients[node, i] = -priors.weights[node, i] - delta[i]
         coefficients[node, m] = 1.0
         residuals[node] = unexplained - correction * quadratic_form
         precisions[node] = 1 / phi
