@@ -20,6 +20,7 @@ LINEAR_ALGEBRA = {"linalg", "dot", "vdot", "matmul", "tensordot", "cov", "corrco
 # Their matrices have a row for each covariate or variable, which is too small to be threaded.
 TOO_SMALL = {"covariate_slopes", "_check_mixing"}
 PLACES, VALUES = make_field(150, Matern(1.0, 0.3), noise=0.02)
+CLIMATE = make_climate(6)
 WITH_COVARIATE = np.column_stack([PLACES, np.random.default_rng(0).normal(size=len(PLACES))])
 
 
@@ -65,8 +66,7 @@ def at_places(name, y=VALUES):
 
 
 def downscale():
-    climate = make_climate(6)
-    use_regressor(spatialest.BGLDownscaler(), climate.X, climate.y.iloc[:, ::9])
+    use_regressor(spatialest.BGLDownscaler(), CLIMATE.X, CLIMATE.y.iloc[:, ::9])
 
 
 def warp():

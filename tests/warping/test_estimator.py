@@ -58,8 +58,9 @@ def fit_non_negative(estimator, X, y, new, truth):
 
 def assert_calibrated(chances, happened):
     """A clipped normal fails this, since it is never sure of a value on the bound."""
-    # Over seeds, the middle class's error has a standard deviation of 0.05 with 500 training rows.
-    for low, high, tolerance in ((0, 0.1, 0.04), (0.1, 0.9, 0.125), (0.9, 1, 0.04)):
+    # Over seeds, with 500 training rows, the error has a standard deviation of 0.05 in the middle
+    # class and 0.035 in the last.
+    for low, high, tolerance in ((0, 0.1, 0.04), (0.1, 0.9, 0.125), (0.9, 1, 0.06)):
         chosen = (chances >= low) & (chances <= high)
         assert chosen.sum() > 50
         assert happened[chosen].mean() == pytest.approx(chances[chosen].mean(), abs=tolerance)

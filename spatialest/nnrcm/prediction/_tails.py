@@ -49,8 +49,9 @@ def _log_likelihoods(squares: Floats, dfs: Floats, squared_scales: Floats) -> Fl
 def fit_tails(standardized_errors: Floats, model_df: float) -> Tails | None:
     """Return the errors' tails, or None if those of the model's unit Student-t suit them.
 
-    The 95% interval is never narrower than the model's. Where most of a field is flat, as rain is,
-    the fitted scale shrinks to nothing and tells nothing about the rest.
+    The 95% interval is no wider than these errors need, and never narrower than the model's. Where
+    most of a field is flat, as rain is, the fitted scale shrinks to nothing and tells nothing about
+    the rest.
     """
     squares = standardized_errors**2
     if not squares.any():
@@ -68,6 +69,7 @@ def fit_tails(standardized_errors: Floats, model_df: float) -> Tails | None:
 
     fitted_df = dfs[best, 0]
     half_width = np.sqrt(squared_scales[best, 0]) * special.stdtrit(fitted_df, _KEPT_QUANTILE)
+    half_width = min(half_width, np.quantile(np.abs(standardized_errors), 2 * _KEPT_QUANTILE - 1))
     half_width = max(half_width, special.stdtrit(model_df, _KEPT_QUANTILE))
     df = max(fitted_df, min(_MIN_DF, model_df))
     return Tails(float(df), float(half_width / special.stdtrit(df, _KEPT_QUANTILE)) ** 2)

@@ -37,7 +37,7 @@ CLASSES = {
     ),
     "mra._subtree.Process": Change("mra.process"),
     "mra._subtree.Sites": Change("mra.sites"),
-    "mra._subtree.Subtree": Change("mra.subtree"),
+    "mra._subtree.Subtree": Change("mra.subtree", added={"deferred_kernel": None}),
     "mra._waters.Outside": Change("mra.basin_rule"),
     "mra._waters.Raster": Change("mra.barrier_raster"),
     "mra._waters.Waters": Change(

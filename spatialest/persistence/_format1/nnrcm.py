@@ -15,6 +15,8 @@ def _keep_roughness_rule(fields: Fields) -> None:
     """Add the numbers of format 1's rule, which compared variances with their noise."""
     fields["noise"] = np.zeros_like(fields["median_variances"])
     fields["weight_in_gap"] = 0.4
+    fields["min_share_of_all"] = 0.0
+    fields["tails"] = None
 
 
 CLASSES = {
