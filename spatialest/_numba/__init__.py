@@ -5,11 +5,13 @@ compiled   The decorators that compile a function.
 blas       BLAS and LAPACK routines that compiled code can call on parts of a work array.
 simd       A numba type for eight floats that are computed on at once.
 lookup     The evaluation of a piecewise polynomial at eight values at once.
+views      Matrices inside a work array, whose columns are read as lanes.
+triangular Cholesky factors and triangular solves, which on small matrices outrun BLAS.
 ========== ===================================================================================
 
 How to read an intrinsic
 ------------------------
-The last three modules define numba *intrinsics*: functions that compiled code calls, and whose
+The four middle modules define numba *intrinsics*: functions that compiled code calls, and whose
 body is LLVM instructions. An intrinsic runs in two stages, both while its caller compiles.
 
 1. The decorated function receives the numba *types* of the arguments. It returns the call's

@@ -75,6 +75,14 @@ def compiled_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return _jit(function, _nrt=False, no_cpython_wrapper=True)
 
 
+def compiled_inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Copy a short function into each compiled caller, and never compile it alone.
+
+    numba optimises a function's callees again with it, so a thin wrapper costs as much as they do.
+    """
+    return numba.njit(inline="always")(function)
+
+
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """Return ``numba.extending.intrinsic(definition)``, typed so that mypy accepts its calls.
 

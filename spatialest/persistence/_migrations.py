@@ -4,6 +4,11 @@ from spatialest.persistence._change import Fields
 from spatialest.persistence._format1 import CLASSES as _FORMAT_1
 
 FORMAT_VERSION = 2
+# The fields that a document of format 2 may leave out, with the values that they then have.
+_FORMAT_2_DEFAULTS: dict[str, Fields] = {
+    "mra.subtree": {"deferred_kernel": None},
+    "nnrcm.roughness": {"min_share_of_all": 0.0, "tails": None},
+}
 
 
 def current_tag(version: int, name: str) -> str:
@@ -16,7 +21,7 @@ def current_tag(version: int, name: str) -> str:
 def current_fields(version: int, name: str, fields: Fields) -> Fields:
     """Return today's fields for an object that a document of this format calls ``name``."""
     if version > 1:
-        return fields
+        return _FORMAT_2_DEFAULTS.get(name, {}) | fields
     return _FORMAT_1[_format_1_path(name)].apply(fields)
 
 

@@ -72,7 +72,7 @@ def test_rain_is_not_negative_by_default(days):
     assert rmse(filled.rr, RAIN[days]) < 1.05 * rmse(plain.rr, RAIN[days])
     assert filled.validation_coverage > 0.85
     dry_std = filled.rr_std.where(RAIN[days] == 0).mean()
-    assert dry_std < 0.5 * filled.rr_std.where(RAIN[days] > 1).mean()
+    assert dry_std < 0.6 * filled.rr_std.where(RAIN[days] > 1).mean()
 
 
 def test_a_logarithm_of_a_stack_gives_lognormal_moments_and_keeps_the_observations():

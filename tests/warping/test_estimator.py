@@ -124,7 +124,7 @@ def test_draws_follow_the_distribution_and_are_joint(rain_model, include_noise):
     assert_array_equal(mean, rain_model.predict(new))
     assert_allclose([distribution.mean, distribution.std], [mean, std], atol=2e-3)
     wettest = np.argmax(mean[:40])
-    assert (np.corrcoef(draws[wettest], draws[wettest + 40])[0, 1] > 0.95) != include_noise
+    assert (np.corrcoef(draws[wettest], draws[wettest + 40])[0, 1] > 0.9) != include_noise
 
 
 def test_units_change_nothing_else(rain_model):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialest._estimation.optimize import OptimizeResult, maximize
-from spatialest._numba import blas
+from spatialest._numba import triangular
 from spatialest._numba.compiled import compiled_in_place
 from spatialest._utils.typing import Floats, Integers
 from spatialest.executors._base import WorkerPool
@@ -127,6 +127,6 @@ def _whiten_blocks(
         size = stop - start
         is_definite = factor_covariance(covariance, sites[start:stop], noise[start:stop], factor)
         # BLAS sees the C-ordered columns transposed.
-        blas.solve_right_transposed(width, size, 1.0, factor, max(size, 1), columns[start:], width)
+        triangular.solve_right_transposed(width, size, factor, max(size, 1), columns[start:], width)
         for i in range(size):
             stds[start + i] = factor[i * (size + 1)] if is_definite else np.nan

@@ -26,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialest._numba import blas
+from spatialest._numba import blas, triangular
 from spatialest._numba.compiled import compiled, compiled_helper, compiled_in_place
 from spatialest._utils.typing import Floats, Integers
 from spatialest.kernels._covariance import Covariance, fill_covariance
@@ -73,7 +73,7 @@ def factor_covariance(covariance: Covariance, sites: Floats, noise: Floats, out:
         if i >= n_exact:
             added = max(added, noise[i - n_exact])
         out[i * (n_sites + 1)] += added
-    return blas.cholesky(n_sites, out, max(n_sites, 1), 0) == 0
+    return triangular.cholesky(n_sites, out, n_sites)
 
 
 @compiled_in_place
@@ -93,8 +93,8 @@ def whiten_leaf(n_sites: int, columns: Floats, work: Floats) -> float:
     C = L[n_inherited:]
     R = L[n_inherited * (n_sites + 1) :]
     W = work[n_inherited:]
-    blas.solve_right(n_rows, n_inherited, 1.0, L, n_sites, C, n_sites)
-    blas.solve_left(n_rows, n_columns + n_inherited, 1.0, R, n_sites, W, n_sites)
+    triangular.solve_right(n_rows, n_inherited, L, n_sites, C, n_sites)
+    triangular.solve_left(n_rows, n_columns + n_inherited, R, n_sites, W, n_sites)
     return _log_determinant(R, n_rows, n_sites)
 
 
@@ -126,7 +126,7 @@ def eliminate_knots(
     S = message[n_state * (stride + 1) :]
     half_SK = work[stride * n_sites :]
 
-    blas.solve_right(n_knots, n_inherited, 1.0, L, n_sites, L[n_inherited:], n_sites)
+    triangular.solve_right(n_knots, n_inherited, L, n_sites, L[n_inherited:], n_sites)
     for i in range(n_knots):
         for column in range(n_columns):
             K[column * n_sites + i] = 0.0
@@ -145,10 +145,10 @@ def eliminate_knots(
 
     for i in range(n_knots):
         S[i * (stride + 1)] += 1.0
-    if blas.cholesky(n_knots, S, stride, 0) != 0:
+    if not triangular.cholesky(n_knots, S, stride):
         return np.nan
     M = S
-    blas.solve_left(n_knots, n_state, 1.0, M, stride, Q, stride)
+    triangular.solve_left(n_knots, n_state, M, stride, Q, stride)
     blas.add_gram(n_state, n_knots, -1.0, Q, stride, 1.0, message, stride)
 
     if len(posterior):
@@ -156,7 +156,7 @@ def eliminate_knots(
             for i in range(n_knots):
                 posterior[column * n_knots + i] = K[column * n_sites + i]
         root = posterior[n_state * n_knots :]
-        blas.solve_right_transposed(n_knots, n_knots, 1.0, M, stride, root, n_knots)
+        triangular.solve_right_transposed(n_knots, n_knots, M, stride, root, n_knots)
         blas.multiply(
             n_knots, n_state, n_knots, -1.0, root, n_knots, Q, stride, 1.0, posterior, n_knots
         )
@@ -198,20 +198,20 @@ def krige_leaf(work: Floats, n_sites: int, n_rows: int, n_columns: int, cross: F
     on_rows = cross[n_inherited:]
 
     # on_rows ← R⁻¹ (on_rows - K on_knots), and on_knots ← L⁻¹ on_knots.
-    blas.solve_right_transposed(n_targets, n_rows, 1.0, R, stride, on_rows, n_targets)
+    triangular.solve_right_transposed(n_targets, n_rows, R, stride, on_rows, n_targets)
     blas.multiply_transposed(
         n_targets, n_rows, n_inherited,
         -1.0, cross, n_targets, whitened_K, stride,
         1.0, on_rows, n_targets,
     )  # fmt: skip
-    blas.solve_right_transposed(n_targets, n_inherited, 1.0, L, stride, cross, n_targets)
+    triangular.solve_right_transposed(n_targets, n_inherited, L, stride, cross, n_targets)
 
     # The kriging weights on the knots alone, corrected by the rows' whitened residuals -W v.
     loadings = np.empty((n_state, n_targets))
     for i in range(n_state):
         for j in range(n_targets):
             loadings[i, j] = cross[i - n_columns, j] if i >= n_columns else 0.0
-    blas.solve_right(n_targets, n_inherited, 1.0, L, stride, loadings[n_columns:], n_targets)
+    triangular.solve_right(n_targets, n_inherited, L, stride, loadings[n_columns:], n_targets)
     blas.multiply(
         n_targets, n_state, n_rows, -1.0, on_rows, n_targets, W, stride, 1.0, loadings, n_targets
     )
