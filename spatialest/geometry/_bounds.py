@@ -100,7 +100,7 @@ def coordinate_bounds(chunks: Iterable[Floats], geometry: Geometry, gather: Gath
     for coordinates in chunks:
         if len(coordinates) == 0:
             continue
-        corners += [coordinates.min(axis=0), coordinates.max(axis=0)]
+        corners += list(bounds_of(coordinates, lambda own: [own]))
         if geometry.is_sphere:
             longitude = wrap_longitude(coordinates[:, 0])
             degree = np.minimum(longitude + 180, 359).astype(np.intp)

@@ -94,7 +94,7 @@ class Geometry:
             return self.places(points)
         x, y, z = points.T[:3]
         longitude = np.arctan2(y, x)
-        latitude = np.arctan2(z, np.hypot(x, y))
+        latitude = np.arctan2(z, np.sqrt(x * x + y * y))
         return np.degrees(np.column_stack([longitude, latitude]))
 
     def surface_dimension(self, points: Floats) -> int:

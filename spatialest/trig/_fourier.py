@@ -94,6 +94,20 @@ def adjoint(phases: Floats, values: Floats, shape: Sequence[int], tol: float) ->
     return plan.execute(values.astype(plan.dtype))
 
 
+def half_adjoint(phases: Floats, values: Floats, shape: Sequence[int], tol: float) -> Coefficients:
+    """Return `adjoint` of real values at the frequencies whose last entry is not negative."""
+    n_last = shape[-1] // 2 + 1
+    if math.prod(shape) <= _LARGE_SIZE:
+        return np.ascontiguousarray(adjoint(phases, values, shape, tol)[..., -n_last:])
+    # finufft centres its frequencies on 0. Shifting those that are wanted there halves its FFT.
+    plan = _make_plan(1, [*shape[:-1], n_last], phases, tol)
+    shifted = np.empty(len(values), dtype=plan.dtype)
+    angles = (-(n_last // 2) * phases[:, -1]).astype(shifted.real.dtype)
+    shifted.real = values * np.cos(angles)
+    shifted.imag = values * np.sin(angles)
+    return plan.execute(shifted)
+
+
 def _evaluate_part(coefficients: Coefficients, tol: float, phases: Floats) -> Floats:
     plan = _make_plan(2, coefficients.shape, phases, tol)
     return plan.execute(np.require(coefficients, plan.dtype, ["C", "W"])).real.astype(float)

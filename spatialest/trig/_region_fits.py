@@ -94,12 +94,15 @@ def fit_regions(
             pool=pool,
             on_stage=on_stage,
         )
+        data = region.data.with_values(misfit)
         if choose_degrees:
             trial = search.best_trial(region.max_degree)
         else:
-            trial = search.trial_at(region.max_degree)
+            trial, stages = search.fit_at(region.max_degree, data)
         mse_by_degree = search.mse_by_degree
         del search  # It holds a copy of the data for each fold.
+        if choose_degrees:
+            stages = fit_stages(data, trial.degree, pool, on_stage)
         if min(mse_by_degree.values()) <= _NO_SIGNAL_FRACTION * mse_by_degree[0]:
             has_signal = True
 
@@ -111,7 +114,6 @@ def fit_regions(
             rows = inside if region.data.is_patch else np.flatnonzero(is_needed)
             residuals[rows] -= surface(points[rows], pool, exact=False)
 
-        stages = fit_stages(region.data.with_values(misfit), trial.degree, pool, on_stage)
         misfit[inside] -= stages[-1].surface(points[inside], pool, exact)
         for stage in stages:
             record = {

@@ -82,6 +82,10 @@ class DegreeSearch:
         self.mse_by_degree[degree] = mse
         return Trial(degree, surfaces, mse, condition)
 
+    def _score_stages(self, stages: list[Stage]) -> Trial:
+        condition = max(stage.condition for stage in stages)
+        return self._score(stages[0].degree, [stage.surface for stage in stages], condition)
+
     def _zero_trial(self) -> Trial:
         return self._score(0, [data.initial_surface() for data in self.training], 1.0)
 
@@ -90,24 +94,39 @@ class DegreeSearch:
         by_fold = [binned_by_degree(data, degrees) for data in self.training]
         trial = first
         for degree in degrees:
-            trial = self._next_trial(trial, degree, [binned.pop(degree) for binned in by_fold])
+            training = [binned.pop(degree) for binned in by_fold]
+            fits = list(zip(training, trial.surfaces, strict=True))
+            trial = self._score_stages(self._next_stages(degree, fits))
             yield trial
 
-    def _next_trial(self, previous: Trial, degree: int, training: Sequence[TiledData]) -> Trial:
-        folds = list(zip(training, previous.surfaces, strict=True))
-        # The workers take a fold each, or else share the only one.
-        if len(folds) > 1:
-            stages = self.pool.map(partial(_next_stage, degree, SERIAL), folds)
+    def _next_stages(self, degree: int, fits: list[tuple[TiledData, Surface]]) -> list[Stage]:
+        # The workers take a fit each, or else share the only one.
+        if len(fits) > 1:
+            stages = self.pool.map(partial(_next_stage, degree, SERIAL), fits)
         else:
-            stages = [_next_stage(degree, self.pool, folds[0])]
+            stages = [_next_stage(degree, self.pool, fits[0])]
         self.on_stage()
-        condition = max(stage.condition for stage in stages)
-        return self._score(degree, [stage.surface for stage in stages], condition)
+        return stages
 
-    def trial_at(self, final_degree: int) -> Trial:
-        """Return the trial at a degree that the user chose."""
-        *_, last = self._trials(self._zero_trial(), stage_degrees(final_degree))
-        return last
+    def fit_at(self, final_degree: int, data: TiledData) -> tuple[Trial, list[Stage]]:
+        """Return the trial at a degree that the user chose, and the stages on all of ``data``.
+
+        Neither waits for the other, so they run side by side.
+        """
+        degrees = stage_degrees(final_degree)
+        by_fit = [binned_by_degree(fold, degrees) for fold in self.training]
+        by_fit.append(binned_by_degree(data, degrees[:-1]) | {final_degree: data})
+        trial = self._zero_trial()
+        surface = data.initial_surface()
+        stages = []
+        for degree in degrees:
+            samples = [binned.pop(degree) for binned in by_fit]
+            fits = list(zip(samples, [*trial.surfaces, surface], strict=True))
+            *fold_stages, stage = self._next_stages(degree, fits)
+            trial = self._score_stages(fold_stages)
+            stages.append(stage)
+            surface = stage.surface
+        return trial, stages
 
     def _doubling_trials(self, max_degree: int) -> list[Trial]:
         """Return the trials from degree 1, up to where a higher degree is of no use."""

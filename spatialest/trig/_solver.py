@@ -23,7 +23,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from spatialest._utils.typing import Floats
 from spatialest.executors._base import SERIAL, WorkerPool
-from spatialest.trig._fourier import Coefficients, adjoint, correction_tol
+from spatialest.trig._fourier import Coefficients, correction_tol, half_adjoint
 
 # When the iterations stop: at this relative residual, or at this count. By judgement: the next
 # stage corrects what is left.
@@ -82,7 +82,7 @@ def _from_grid(values: Floats, half_shape: Sequence[int], n_workers: int) -> Coe
 
 
 def _half_adjoint(arguments: tuple[Any, ...]) -> Coefficients:
-    return _to_half(adjoint(*arguments))
+    return half_adjoint(*arguments)
 
 
 def _lanczos_condition(alphas: Floats, betas: Floats) -> float:

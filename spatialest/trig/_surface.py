@@ -11,11 +11,12 @@ Any patches (see `_regions`) are surfaces of one small tile each, and are added 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from spatialest._utils.typing import Floats
-from spatialest.executors._base import WorkerPool
+from spatialest.executors._base import SERIAL, WorkerPool
 from spatialest.geometry import wrap_longitude
 from spatialest.persistence import stored
 from spatialest.trig._charts import FACE_FADE_START, FACE_FADE_STOP
@@ -32,6 +33,11 @@ def _polynomial_gradient(
         for k, period in zip(frequencies(coefficients.shape), tile.periods, strict=True)
     ]
     return np.column_stack(columns)
+
+
+# Beyond so many points, workers share their conversion to phases as well as the sums. By judgement:
+# it then outweighs the FFT that each repeats.
+_MIN_POINTS_TO_DIVIDE = 1_000_000
 
 
 @stored("trig.surface")
@@ -73,6 +79,9 @@ class Surface:
 
     def __call__(self, points: Floats, pool: WorkerPool, exact: bool = True) -> Floats:
         """Return the values at the points: to rounding if ``exact``, else to 6 digits."""
+        if pool.n_workers > 1 and len(points) > _MIN_POINTS_TO_DIVIDE:
+            parts = np.array_split(points, pool.n_workers)
+            return np.concatenate(pool.map(partial(self, pool=SERIAL, exact=exact), parts))
         numerator = np.zeros(len(points))
         denominator = np.zeros(len(points))
         for tile, coefficients in zip(self.tiles, self.coefficients, strict=True):

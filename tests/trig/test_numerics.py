@@ -121,3 +121,14 @@ def test_box_moments_equal_quadrature_near_290(kind, share, monkeypatch):
     assert_allclose(
         np.transpose(moments)[:5], expected, rtol=0, atol=1e-6 if kind == "globe" else 1e-8
     )
+
+
+@pytest.mark.parametrize("shape", [[5, 7], [501, 503], [501, 505], [61, 61, 63]])
+def test_half_of_the_adjoint_is_the_direct_sum(shape):
+    generator = np.random.default_rng(0)
+    phases = generator.uniform(-np.pi, np.pi, (3, len(shape)))
+    values = generator.normal(size=3)
+    frequencies = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
+    expected = np.exp(-1j * frequencies @ phases.T) @ values
+    half = _fourier.half_adjoint(phases, values, shape, 1e-6)
+    assert_allclose(half, expected[..., shape[-1] // 2 :], atol=1e-4)
