@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatialest._estimation.leave_one_out import largest_residuals
 from spatialest._utils.typing import Booleans, Floats, Gather
@@ -72,12 +73,16 @@ def _find_outliers(rows: Rows, geometry: Geometry, gather: Gather | None) -> Boo
     return is_outlier
 
 
-def _message(y: Floats, is_outlier: Booleans) -> str:
+def _message(y: Floats, is_outlier: Booleans, index: Any) -> str:
     """Return a warning that names the first outliers. Both arrays have a column a variable."""
     entries = np.argwhere(is_outlier)
     names = []
     for row, column in entries[:_N_NAMED_ROWS]:
-        place = f"row {row}" if y.shape[1] == 1 else f"row {row}, column {column}"
+        place = f"row {row}"
+        if isinstance(index, pd.Index) and not index.equals(pd.RangeIndex(len(y))):
+            place += f" (index {index[row]})"
+        if y.shape[1] > 1:
+            place += f", column {column}"
         names.append(f"{y[row, column]:g} in {place}")
     if len(entries) > len(names):
         names.append(f"and {len(entries) - len(names):,} more")
@@ -130,7 +135,7 @@ def screen_outliers(
         return rows, shaped_mask
     mask[~np.isnan(all_values).all(axis=1)] = is_outlier
     if policy == "warn":
-        warnings.warn(_message(all_values, mask), stacklevel=3)
+        warnings.warn(_message(all_values, mask, getattr(y, "index", None)), stacklevel=3)
         return rows, shaped_mask
     values = np.where(is_outlier.reshape(rows.values.shape), np.nan, rows.values)
     has_value = ~np.isnan(values).reshape(len(rows), -1).all(axis=1)

@@ -1,7 +1,7 @@
 """Lay covariates and masks over a grid.
 
 A plain array is taken to be in the grid's order. A DataArray is matched by its coordinates, so it
-may be north-up, transposed, larger than the grid, or a GeoTIFF's single band.
+may be north-up, transposed, larger or finer than the grid, or a GeoTIFF's single band.
 """
 
 import warnings
@@ -23,6 +23,9 @@ from spatialest.validation._covariates import Covariate
 # relative, and derived: it covers two roundings to float32.
 _GRID_STEP_TOL = 1e-3
 _FLOAT32_RTOL = 2e-7
+# A layer whose step is at most this share of the grid's is read at its nearest cells. By judgement:
+# between grids of like steps, an offset is more likely a mistake of cell corners for centres.
+_MAX_STEP_TO_SAMPLE = 0.51
 # Times match within this fraction of their size. Derived: it allows for rounding alone.
 _TIME_RTOL = 1e-13
 _DIRECTIONS = {
@@ -88,8 +91,14 @@ def _grid_dim(layer: Any, dim: Any, grid: Grid) -> str | None:
     return None
 
 
-def _matching_indices(given: Any, dim: str, grid: Grid) -> Integers | None:
-    """Return where each of the grid's values of ``dim`` is in ``given``, or None if one is not."""
+def _usual_step(axis: Floats) -> float:
+    return float(np.median(np.abs(np.diff(axis))))
+
+
+def _matching_indices(
+    given: Any, dim: str, grid: Grid, may_sample: bool = False
+) -> Integers | None:
+    """Return where each of the grid's values of ``dim`` is in ``given``, or None if one lacks."""
     period = None
     if grid.times is not None and dim == "time":
         assert grid.columns.time is not None
@@ -101,6 +110,10 @@ def _matching_indices(given: Any, dim: str, grid: Grid) -> Integers | None:
         given = np.asarray(given, dtype=float)
         grid_step = np.ptp(wanted) / len(wanted)
         tolerance = _GRID_STEP_TOL * grid_step + _FLOAT32_RTOL * np.abs(wanted).max()
+        if may_sample and min(len(given), len(wanted)) > 1:
+            given_step = _usual_step(given)
+            if given_step <= _MAX_STEP_TO_SAMPLE * _usual_step(wanted):
+                tolerance += given_step / 2
     if meaning(dim) == "lon":
         # Adding two turns first keeps a tiny negative value from rounding to 360.
         period = 360
@@ -166,7 +179,7 @@ def _aligned(layer: Any, grid: Grid, name: str) -> Any:
         is_named = _grid_dim(layer, dim, grid) == own
         if dim not in layer.coords or not (is_named or _suits(layer, dim, own, grid)):
             continue
-        indices = _matching_indices(layer[dim].values, own, grid)
+        indices = _matching_indices(layer[dim].values, own, grid, may_sample=True)
         if indices is None:
             raise ValueError(
                 f"{name} lacks some of the grid's values of {own}. Interpolate it to the grid, or "

@@ -17,6 +17,7 @@ from spatialest._utils.typing import Booleans, Floats, Integers
 from spatialest.filling._grid_axes import choose_axes, choose_times, require_grid_memory
 from spatialest.filling._grid_layers import Grid, covariate_on_grid, mask_on_grid
 from spatialest.filling._grid_model import GridModel
+from spatialest.geometry._barriers import named_mask
 from spatialest.io._crs import ReferenceSystem, known_system
 from spatialest.io._georeference import DEGREE_ATTRIBUTES, add_crs, describe_axes
 
@@ -81,6 +82,8 @@ def _predict_cells(
     output_shape = [len(labels) for labels in model.output_axis.values()]
     require_grid_memory([*grid.shape, *output_shape])
     layers, selected = _covariate_layers(model, grid, covariates)
+    if isinstance(where, str):
+        where = named_mask(where, model.columns.geometry.is_sphere)
     if where is not None and not callable(where):
         selected &= mask_on_grid(where, grid)
     model.require_same_cells(grid, selected)
@@ -157,9 +160,9 @@ def predict_grid(
     covariates : dict, optional
         For each covariate, by label or else by position, one value or an array on the grid.
         Here and in ``where``, a DataArray is matched to the grid by its coordinates, and may have
-        a time dimension. A number such as -9999 that is far from the others counts as missing,
-        with a warning.
-    where : boolean array on the grid, or function of an array of coordinates, optional
+        a time dimension. One that is at least twice as fine is read at the cells' centres. A number
+        such as -9999 that is far from the others counts as missing, with a warning.
+    where : boolean array on the grid, "sea", "land" or function of coordinates, optional
         The cells to predict. The others are NaN, as are cells with a missing covariate and cells
         on the model's ``barriers``.
     name : str, default="value"

@@ -61,6 +61,15 @@ def is_land(coordinates: Floats) -> Booleans:
     return ocean_bit == 0
 
 
+def named_mask(where: str, is_sphere: bool) -> Callable[[Floats], Booleans]:
+    """Return the function of longitudes and latitudes that ``where="sea"`` or "land" stands for."""
+    if where not in ("sea", "land"):
+        raise ValueError(f"where must be 'sea', 'land' or a mask, not {where!r}.")
+    if not is_sphere:
+        raise ValueError(f"where={where!r} needs longitudes and latitudes. Give a mask instead.")
+    return lambda coordinates: is_land(coordinates) == (where == "land")
+
+
 def _cell_edges(centres: Floats) -> Floats:
     """Return the rising edges of the cells: halfway between centres, and as far beyond the ends."""
     centres = np.sort(centres)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from spatialest._utils.extras import require
@@ -42,9 +43,17 @@ def length_units(model: Any) -> str:
     return "km" if model._columns.geometry.is_sphere else "units of the coordinates"
 
 
+def chosen_estimator(model: Any) -> Any:
+    """Return the estimator inside any search, and inside any pipeline of that one step."""
+    model = getattr(model, "best_estimator_", model)
+    if isinstance(model, Pipeline) and len(model) == 1:
+        return chosen_estimator(model[0])
+    return model
+
+
 def fitted_as(model: Any, *class_names: str) -> Any:
     """Return the fitted estimator, or a search's best, if it is of a class that a picture needs."""
-    model = getattr(model, "best_estimator_", model)
+    model = chosen_estimator(model)
     if not any(kind.__name__ in class_names for kind in type(model).__mro__):
         hint = " Give its estimator_." if hasattr(model, "warping_") else ""
         raise TypeError(

@@ -17,7 +17,7 @@ from scipy.spatial.distance import pdist
 
 from spatialest._utils.typing import Floats, Integers
 from spatialest.kernels._covariance import Covariance
-from spatialest.plot._common import fitted_as, length_units, new_axes, plain
+from spatialest.plot._common import chosen_estimator, fitted_as, length_units, new_axes, plain
 from spatialest.validation import check_count, check_positive, check_values, require_observations
 
 # All pairs are taken within groups of rows, which bounds the cost. These are by judgement. One
@@ -78,7 +78,6 @@ def _pairs(model: Any, points: Floats, residuals: Floats) -> tuple[Floats, Float
 
 def _warped_model_and_values(model: Any, y: Floats) -> tuple[Any, Floats]:
     """Return the Gaussian process, and the values on the scale that it was fitted to."""
-    model = getattr(model, "best_estimator_", model)
     if hasattr(model, "warping_"):
         y = model._fitted[0].forward_clipped(y)
         model = model.estimator_
@@ -102,7 +101,8 @@ def plot_variogram(
 
     The fitted trend is removed first. Large data is sampled. With a time column, the pairs are
     those at the same time or, for moving platforms, at nearly the same. A likelihood fit cares most
-    about short distances, and the empirical points at long ones scatter widely.
+    about short distances, and the empirical points at long ones scatter widely. The NN-RCM is
+    fitted to near neighbours alone, so its line can end far above them.
 
     Parameters
     ----------
@@ -134,7 +134,8 @@ def plot_variogram(
     ['data', 'fitted']
     """
     check_count(n_bins, "n_bins")
-    if getattr(getattr(model, "best_estimator_", model), "warping_", None) is not None:
+    model = chosen_estimator(model)
+    if getattr(model, "warping_", None) is not None:
         units = "transformed units"
     model, values = _warped_model_and_values(model, check_values(y, len(X)))
     points, covariates = model._check_targets(X)

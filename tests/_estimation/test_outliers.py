@@ -116,3 +116,11 @@ def test_one_gross_error_is_found_anywhere_and_in_any_units(row, error, scale, s
     y = CLEAN.copy()
     y[row] += sign * error
     assert found(X / scale, scale * (y + 273.15)) == [row]
+
+
+def test_an_outlier_is_named_by_its_index_too():
+    X, y = make_field(200, noise=0.01)
+    y = pd.Series(y, index=np.arange(1000, 1200))
+    y[1040] = 600
+    with pytest.warns(UserWarning, match=r"600 in row 40 \(index 1040\)"):
+        NNRCMRegressor().fit(X, y)

@@ -121,3 +121,24 @@ def test_time_is_given_if_and_only_if_the_model_has_it():
         predict_grid(Echo(time="date").fit(stations(date=DATES)), [LON, LAT])
     with pytest.raises(ValueError, match="not fitted with time"):
         predict_grid(Echo().fit(stations()), [LON, LAT], time=3)
+
+
+def test_a_finer_raster_is_read_at_the_cells_centres_if_it_covers_them():
+    fine = xr.Dataset(coords={"lat": np.arange(48, 44, -0.07), "lon": np.arange(9, 13, 0.07)})
+    raster = 900 * (fine.lat - 45) + 100 * (fine.lon - 10)
+    assert_allclose(mapped(raster), HEIGHTS, atol=1000 * 0.07 / 2)
+    with pytest.raises(ValueError, match="lacks some of the grid's values of lon"):
+        mapped(raster.sel(lon=slice(10.1, None)))
+
+
+def test_land_and_sea_are_masks_and_other_text_is_refused():
+    model = Echo().fit(stations(elevation=[0, 900, 2000]))
+
+    def is_mapped(where):
+        grid = predict_grid(model, [[13.0], [44.5, 46.5]], covariates={"elevation": 1}, where=where)
+        return grid["value"].notnull().values.ravel().tolist()
+
+    assert is_mapped("sea") == [True, False]  # The Adriatic, and the Alps.
+    assert is_mapped("land") == [False, True]
+    with pytest.raises(ValueError, match="'sea', 'land' or a mask"):
+        is_mapped("ocean")

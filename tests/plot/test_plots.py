@@ -6,6 +6,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.contour import ContourSet
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
+from sklearn.pipeline import make_pipeline
 
 from spatialest import MRAGaussianProcess, NNRCMRegressor, WarpedRegressor, plot
 from spatialest.datasets import make_field, make_space_time
@@ -135,3 +136,10 @@ def test_the_variogram_of_stations_pairs_equal_times():
     data, fitted = plot.plot_variogram(model, stations.X, stations.y).lines
     assert_allclose(data.get_ydata(), fitted.get_ydata(), rtol=0.3)
     assert data.get_ydata().max() < 1.2
+
+
+def test_a_picture_finds_the_model_in_a_pipeline_of_one_step():
+    X, y = make_field(100, noise=0.1)
+    pipeline = make_pipeline(NNRCMRegressor()).fit(X, y)
+    lines = [plot.plot_variogram(model, X, y).lines[1] for model in (pipeline, pipeline[0])]
+    assert_allclose(lines[0].get_ydata(), lines[1].get_ydata())

@@ -14,7 +14,7 @@ from spatialest.filling.stack._layout import Images
 from spatialest.filling.stack._pyramid import pixel_size
 from spatialest.filling.stack._streaming import Pixels
 from spatialest.geometry import Geometry, get_geometry
-from spatialest.geometry._barriers import is_land
+from spatialest.geometry._barriers import named_mask
 from spatialest.validation import check_degrees, labels_of, unmask
 from spatialest.validation._columns import find_columns
 
@@ -100,11 +100,7 @@ def _mask(where: Any, images: Images, pixels: Pixels) -> Booleans:
     if not isinstance(where, str):
         values = np.asarray(_layer_values(where, images, pixels, "where"), dtype=float)
         return np.nan_to_num(values) != 0
-    if where not in ("sea", "land"):
-        raise ValueError(f"where must be 'sea', 'land' or a mask, not {where!r}.")
-    if not pixels.geometry.is_sphere:
-        raise ValueError(f"where={where!r} needs longitudes and latitudes. Give a mask instead.")
-    return is_land(pixels.places[pixels.wanted]) == (where == "land")
+    return named_mask(where, pixels.geometry.is_sphere)(pixels.places[pixels.wanted])
 
 
 def _places(images: Images, coords: Any, geometry: str) -> tuple[Floats, Geometry]:
