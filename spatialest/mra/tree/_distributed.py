@@ -35,6 +35,10 @@ _MAX_TOP_SAMPLE = 2**18
 # again for a prediction. One holds several leaves, and enough rows for the sample to show it.
 _MIN_SUBTREES = 24
 _MAX_SUBTREE_ROWS = 60_000
+# A prediction holds about 2.5 kB for each row of a subtree, however many ranks there are. So
+# subtrees keep to the usual size until there are so many that the sample would hardly show them.
+_USUAL_SUBTREE_ROWS = 10_000
+_MANY_SUBTREES = 512
 _MIN_SUBTREE_LEAVES = 4
 _MIN_SUBTREE_ROWS = 256
 # A subtree of n rows has about this many times √n knots on the path to a leaf.
@@ -45,7 +49,7 @@ _MAX_ROWS_TO_KEEP_SITES = 4_000_000
 # These bound the memory and change no result: the rows that are routed through the top at once, and
 # the subtrees for each worker whose messages or states are held at once.
 _ROWS_PER_ROUTING = 2**19
-_SUBTREES_PER_WORKER = 32
+_SUBTREES_PER_WORKER = 16
 
 # See `DistributedTree.reduce_to_root`.
 Merge = Callable[[int, dict[int, Any]], Callable[[], tuple[Any, Any]]]
@@ -274,7 +278,8 @@ def build_distributed_tree(
     """
     n_rows = pool.total(len(rows))
     fraction = min(_TOP_SAMPLE_FRACTION, _MAX_TOP_SAMPLE / n_rows)
-    subtree_size = min(n_rows / _MIN_SUBTREES, _MAX_SUBTREE_ROWS)
+    subtree_size = min(max(n_rows / _MANY_SUBTREES, _USUAL_SUBTREE_ROWS), _MAX_SUBTREE_ROWS)
+    subtree_size = min(subtree_size, n_rows / _MIN_SUBTREES)
     subtree_size = max(subtree_size, _MIN_SUBTREE_LEAVES * settings.leaf_size, _MIN_SUBTREE_ROWS)
     capacity = subtree_size * fraction if n_rows > subtree_size else np.inf
     sample = sample_points(rows.points, lattice, seed, fraction, pool)
