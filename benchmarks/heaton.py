@@ -6,7 +6,7 @@ import numpy as np
 import point_sets
 from common import QUICK, by_name, run_parts, scores, timed
 from peers import GPBoost
-from tables import README, in_seconds, write_table
+from tables import README, in_seconds, rounded, write_table
 
 from spatialest import MRAGaussianProcess, NNRCMRegressor, metrics
 
@@ -36,7 +36,7 @@ def headline():
     rows = []
     for name, (seconds, predicted) in results.items():
         row = {"Model": name, "Fit and predict": in_seconds(seconds)}
-        row["Times faster"] = "" if name == "GPBoost" else f"{peer_seconds / seconds:.0f}"
+        row["Times faster"] = "" if name == "GPBoost" else rounded(peer_seconds / seconds)
         rows.append(row | scores(data.y_test, predicted))
     write_table("scene", rows, README, has_times=True)
     for row, (_, predicted) in zip(rows, results.values(), strict=True):

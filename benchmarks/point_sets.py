@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 from spatialest import datasets
 from spatialest.model_selection import BlockKFold
 
-N_QUICK_ROWS = 1200
+N_QUICK_ROWS = 5000
 
 
 def published(fetch, *arguments):
