@@ -28,7 +28,7 @@ def combine_fields(weights: Floats, fields: Floats, pool: WorkerPool) -> Floats:
 
 def inner_products(first: Floats, second: Floats, pool: WorkerPool) -> Floats:
     """Return ``first @ second.T``."""
-    blocks = list(slices(first.shape[1], CELLS_PER_TASK))
+    blocks = slices(first.shape[1], CELLS_PER_TASK)
     total = np.zeros((len(first), len(second)))
     for product in pool.imap(lambda cells: first[:, cells] @ second[:, cells].T, blocks):
         total += product

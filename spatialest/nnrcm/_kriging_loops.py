@@ -151,8 +151,8 @@ def cholesky(matrix: Lanes, size: int, jitters: Lanes) -> None:
 
 
 @compiled_helper
-def _solve_transposed(factor: Lanes, vector: Lanes, size: int) -> None:
-    """Replace the first ``size`` entries of ``vector`` by L⁻ᵀ times them."""
+def back_substitute(factor: Lanes, vector: Lanes, size: int) -> None:
+    """Replace the first ``size`` entries of ``vector`` by L⁻ᵀ times them. Floats serve too."""
     for i in range(size - 1, -1, -1):
         row = factor[i * (i + 1) // 2 :]
         solved = vector[i] * row[i]
@@ -230,10 +230,10 @@ def krige_in_lanes(
 
         for i in range(m):
             w[i] = 0.0 - matrix[last_row + i]
-        _solve_transposed(matrix, w, m)
+        back_substitute(matrix, w, m)
         negated_output = work.vectors[1]  # w, the negated kriging weights.
         if len(scores) > 0:
-            _solve_transposed(matrix, a, m)
+            back_substitute(matrix, a, m)
             fill_score_vectors(vectors, m, error, precision, quadratic_form, count, df)
             totals = as_lanes(work.scores)
             sum_scores(covariance, variables, slot_sites, vectors, totals)

@@ -60,13 +60,13 @@ class NNRCMRegressor(PointRegressor):
     shared_effects : bool, default=False
         Whether all variables have one trend and one set of covariate slopes.
     noise : float or sequence of float, optional
-        The error variance, or one for each variable, held fixed. None estimates them, and gives
-        predictions heavier tails if the data's own kriging errors have them. In the
+        The error variance, or one for each variable, held fixed. None estimates them. In the
         marginal model it is part of the random covariance, so predictions scale it by the local
         roughness; for errors of one size everywhere, use ``method="hierarchical"``. With 0,
         repeats of a place are averaged, and `fit` warns if they differ.
     df : float, optional
-        Degrees of freedom ν = α − kq + 1, above 2, held fixed. None estimates them.
+        Degrees of freedom ν = α − kq + 1, above 2, held fixed. None estimates them, and gives
+        predictions heavier tails if the data's own kriging errors have them.
     trend : {"auto", None, "constant", "linear", "latitude"}, default="auto"
         The mean as a function of place, as for `MRAGaussianProcess`.
     outliers : {"warn", "drop", "keep"}, default="warn"

@@ -20,8 +20,9 @@ from spatialest._numba.compiled import compiled_in_place
 from spatialest._utils.typing import Floats, Integers
 from spatialest.nnrcm._fixed_effects import EFFECT_PRIOR_STD
 from spatialest.nnrcm._kriging import weighted_sums
+from spatialest.nnrcm._kriging_loops import back_substitute
 from spatialest.nnrcm.hierarchical import _block
-from spatialest.nnrcm.hierarchical._local_solves import back_substitute, whiten_neighbors
+from spatialest.nnrcm.hierarchical._local_solves import whiten_neighbors
 from spatialest.nnrcm.hierarchical._model import Hierarchy, LocalPriors
 
 # The warm-up tunes the step to this acceptance rate, a little above Neal's 0.65.
@@ -58,7 +59,7 @@ def _log_prior(
         by_error = -(k + 1) * error / (priors.variances[node] * spread)
         by_quadratic_form = k / s - (k + 1) / spread  # Twice the derivative.
         gradient[node] += by_error
-        back_substitute(priors.factors[node], m, z)  # The gradient of Q is 2 L⁻ᵀ z.
+        back_substitute(priors.factors[node], z, m)  # The gradient of Q is 2 L⁻ᵀ z.
         for i in range(m):
             if neighbors[node, i] >= 0:
                 slope = by_quadratic_form * z[i] - by_error * priors.weights[node, i]

@@ -7,7 +7,8 @@ import numpy as np
 
 from spatialest._numba.compiled import compiled
 from spatialest._utils.typing import Floats, Integers
-from spatialest.nnrcm.hierarchical._local_solves import back_substitute, whiten_neighbors
+from spatialest.nnrcm._kriging_loops import back_substitute
+from spatialest.nnrcm.hierarchical._local_solves import whiten_neighbors
 from spatialest.nnrcm.hierarchical._model import LocalPriors
 
 
@@ -51,7 +52,7 @@ def draw_local_models(
             delta[i] += correction * z[i]
 
         # Γ = prior weights + L⁻ᵀ δ.
-        back_substitute(priors.factors[node], m, delta)
+        back_substitute(priors.factors[node], delta, m)
         for i in range(m):
             coefficients[node, i] = -priors.weights[node, i] - delta[i]
         coefficients[node, m] = 1.0

@@ -1,4 +1,4 @@
-"""The compiled solves with one node's Cholesky factor, which both of the sampler's steps use.
+"""The compiled solve with one node's Cholesky factor, which both of the sampler's steps use.
 
 C_N = L Lᵀ is the prior covariance of the node's neighbours, and w_N their latent values.
 """
@@ -29,14 +29,3 @@ def whiten_neighbors(
         z[i] = value * row[i]
         quadratic_form += z[i] ** 2
     return error, quadratic_form, count
-
-
-@compiled_helper
-def back_substitute(factor: Floats, m: int, vector: Floats) -> None:
-    """Replace the first ``m`` entries of ``vector`` by L⁻ᵀ times them."""
-    for i in range(m - 1, -1, -1):
-        row = factor[i * (i + 1) // 2 :]
-        solved = vector[i] * row[i]
-        vector[i] = solved
-        for j in range(i):
-            vector[j] -= row[j] * solved
