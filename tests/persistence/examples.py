@@ -251,6 +251,37 @@ def cloudy_images():
     return np.where((column + 2 * day) % 9 < 3, np.nan, images)
 
 
+def labelled_days(**options):
+    """Twelve dated days on longitudes and latitudes, of which the last is all cloud."""
+    cloudy = datasets.make_cloudy_stack(12, (14, 18), **options).cloudy.rename(x="lon", y="lat")
+    cloudy[-1] = np.nan
+    return cloudy.assign_coords(lon=5 + np.arange(18) / 10, lat=40 + np.arange(14) / 10)
+
+
+def stack_on_land():
+    cloudy = labelled_days()
+    elevation = datasets.make_cloudy_stack(12, (14, 18)).patterns[1]
+    where = np.indices((14, 18)).sum(axis=0) > 3
+    return spatialest.StackImputer(where=where, covariates=[elevation]).fit(cloudy[:10])
+
+
+def sea_days():
+    return labelled_days(n_patterns=0, persistence=0.9)
+
+
+def station_days():
+    """Forty days at fifteen stations, with a fifth of the values missing."""
+    days = datasets.make_cloudy_stack(40, (14, 18), cloud_fraction=0.2).cloudy
+    rows, columns = np.random.default_rng(0).integers(14, size=(2, 15))
+    places = {"x": ("station", columns + np.arange(15) / 20), "y": ("station", 1.0 * rows)}
+    values = days.values[:, rows, columns]
+    return xr.DataArray(values, {"time": days.time, **places}, ("time", "station"))
+
+
+def filled(days):
+    return lambda imputer: imputer.transform(days(), return_std=True)
+
+
 EXAMPLES = {
     "mra-default": Example(mra_default, predictions_at(with_elevation(NEW))),
     "mra-latitude": Example(mra_latitude, predictions_at(on_globe(NEW))),
@@ -286,6 +317,15 @@ EXAMPLES = {
     "stack": Example(
         lambda: spatialest.StackImputer(n_patterns=1).fit(cloudy_images()[:4]),
         lambda imputer: imputer.transform(cloudy_images()[3:], return_std=True),
+    ),
+    "stack-land": Example(stack_on_land, filled(lambda: labelled_days()[10:])),
+    "stack-sea": Example(
+        lambda: spatialest.StackImputer(spatialest.NNRCMRegressor()).fit(sea_days()[:10]),
+        filled(lambda: sea_days()[10:]),
+    ),
+    "stack-stations": Example(
+        lambda: spatialest.StackImputer().fit(station_days()[:36]),
+        filled(lambda: station_days()[36:]),
     ),
     "warped-variables": Example(warped_variables, predictions_at(NEW)),
     "warped-logit": Example(lambda: warped("logit"), predictions_at(NEW)),
