@@ -23,11 +23,12 @@ if TYPE_CHECKING:
         trig,
     )
     from spatialest.bgl.estimator import BGLDownscaler
-    from spatialest.filling import StackImputer, fill, predict_grid
+    from spatialest.filling import fill, predict_grid
     from spatialest.mra.estimator import MRAGaussianProcess
     from spatialest.nnrcm.estimator import NNRCMRegressor
     from spatialest.persistence import load, save
     from spatialest.sandwich.estimator import SandwichSmoother
+    from spatialest.stack.estimator import StackImputer
     from spatialest.trig.estimator import TrigInterpolator
     from spatialest.warping.estimator import WarpedRegressor
 else:
@@ -38,7 +39,7 @@ else:
             "MRAGaussianProcess": "mra.estimator",
             "NNRCMRegressor": "nnrcm.estimator",
             "SandwichSmoother": "sandwich.estimator",
-            "StackImputer": "filling",
+            "StackImputer": "stack.estimator",
             "TrigInterpolator": "trig.estimator",
             "WarpedRegressor": "warping.estimator",
             "fill": "filling",

@@ -51,6 +51,13 @@ def input_transformers(model: Any) -> list[Any]:
     return transformers + input_transformers(wrapped)
 
 
+def set_where_present(estimator: Any, name: str, value: Any) -> None:
+    """Set a parameter on the estimator and on those inside it."""
+    for key in estimator.get_params():
+        if key.rpartition("__")[2] == name:
+            estimator.set_params(**{key: value})
+
+
 def has_uncertainty(model: Any) -> bool:
     """Return whether `predict_distribution` works on ``model``."""
     final = final_estimator(model)

@@ -20,7 +20,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,  # This and the next skip work that only lengthens compilation.
     "no_rewrites": True,
 }
-_METHODS = frozenset({"mra", "nnrcm", "trig", "sandwich", "bgl"})
+_METHODS = frozenset({"mra", "nnrcm", "trig", "sandwich", "bgl", "stack"})
 
 
 @cache

@@ -7,7 +7,8 @@ Code on lanes reads as the scalar formula, stays in registers, and compiles soon
         store(out, start, 3.0 * sqrt(load(x, start)) + 1.0)
 
 Lanes support ``+``, ``-``, ``*``, ``/`` and the intrinsics below. A float beside lanes stands for
-eight copies of itself. They exist only inside compiled code.
+eight copies of itself. They exist only inside compiled code. `load_singles` gives lanes of sixteen
+single-precision floats, which have the same operators.
 """
 
 import operator
@@ -24,6 +25,7 @@ from spatialest._numba.compiled import intrinsic
 
 # Derived: eight doubles fill an AVX-512 register. For narrower ones, LLVM splits the vector.
 WIDTH = 8
+SINGLE_WIDTH = 16
 _BYTES_PER_FLOAT = 8
 
 Lanes = Any  # For annotations.
@@ -43,14 +45,16 @@ class _LanesType(types.Type):
 
 
 LANES = _LanesType("spatialest_lanes")
+_SINGLES = _LanesType("spatialest_single_lanes")
+_SINGLE_VECTOR = ir.VectorType(ir.FloatType(), SINGLE_WIDTH)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    """Tells numba that a value of `LANES` is one `VECTOR`."""
+    """Tells numba that a value of lanes is one vector."""
 
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, VECTOR)
+        super().__init__(manager, numba_type, VECTOR if numba_type == LANES else _SINGLE_VECTOR)
 
 
 def emit_shuffle(builder: Any, first: Any, second: Any, indices: Sequence[int]) -> Any:
@@ -65,19 +69,28 @@ def emit_clip(builder: Any, values: Any, comparison: str, bounds: Any) -> Any:
     return builder.select(is_within, values, bounds)
 
 
+def _emit_copies(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.VectorType(value.type, count)(ir.Undefined)
+    in_first_lane = builder.insert_element(empty, value, cgutils.int32_t(0))
+    return emit_shuffle(builder, in_first_lane, in_first_lane, [0] * count)
+
+
 @lower_cast(types.Float, _LanesType)
 def _broadcast(context: Any, builder: Any, from_type: Any, to_type: Any, value: Any) -> Any:
     """Emit the promotion of a float: put it in lane 0, and copy that lane to all."""
-    value = context.cast(builder, value, from_type, types.float64)
-    in_first_lane = builder.insert_element(VECTOR(ir.Undefined), value, cgutils.int32_t(0))
-    return emit_shuffle(builder, in_first_lane, in_first_lane, [0] * WIDTH)
+    entry_type = types.float64 if to_type == LANES else types.float32
+    value = context.cast(builder, value, from_type, entry_type)
+    return _emit_copies(builder, value, context.get_value_type(to_type).count)
 
 
 def _register_operator(function: Callable[..., Any], instruction: str) -> None:
     """Make a binary operator compile to one LLVM instruction if either operand is lanes."""
 
     def typer(left: Any, right: Any) -> Any:
-        return LANES(LANES, LANES) if LANES in (left, right) else None
+        for lanes in (LANES, _SINGLES):
+            if lanes in (left, right):
+                return lanes(lanes, lanes)
+        return None
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # "contract" lets LLVM fuse a multiplication with an addition.
@@ -204,3 +217,44 @@ def store(typing_context: Any, array: Any, start: Any, values: Any) -> Any:
         return context.get_dummy_value()  # numba's None.
 
     return types.none(array, types.intp, LANES), codegen
+
+
+def _emit_masked(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """For ``(array, start, count, ...)``, emit a masked access's address, alignment and mask."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    address = builder.bitcast(builder.gep(array.data, [args[1]]), _SINGLE_VECTOR.as_pointer())
+    counts = _emit_copies(builder, builder.trunc(args[2], cgutils.int32_t), SINGLE_WIDTH)
+    mask = builder.icmp_signed("<", counts.type(list(range(SINGLE_WIDTH))), counts)
+    return [address, cgutils.int32_t(4), mask]
+
+
+def _emit_call(builder: Any, name: str, result_type: Any, arguments: list[Any]) -> Any:
+    prototype = ir.FunctionType(result_type, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+
+
+@intrinsic
+def load_singles(typing_context: Any, array: Any, start: Any, count: Any) -> Any:
+    """Return ``array.flat[start : start + count]`` of float32 as lanes. The other lanes are 0."""
+    if array.layout != "C" or array.dtype != types.float32:
+        return None
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arguments = [*_emit_masked(context, builder, signature, args), _SINGLE_VECTOR(None)]
+        return _emit_call(builder, "llvm.masked.load.v16f32.p0", _SINGLE_VECTOR, arguments)
+
+    return _SINGLES(array, types.intp, types.intp), codegen
+
+
+@intrinsic
+def store_singles(typing_context: Any, array: Any, start: Any, count: Any, values: Any) -> Any:
+    """Write the first ``count`` lanes to ``array.flat[start : start + count]`` of float32."""
+    if array.layout != "C" or array.dtype != types.float32:
+        return None
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arguments = [args[3], *_emit_masked(context, builder, signature, args)]
+        _emit_call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, _SINGLES), codegen

@@ -7,7 +7,7 @@ from spatialest._utils.lazy import lazy_attributes
 if TYPE_CHECKING:
     from spatialest.filling._fill import fill
     from spatialest.filling._predict_grid import predict_grid
-    from spatialest.filling.stack.estimator import StackImputer
+    from spatialest.stack.estimator import StackImputer
 else:
     __getattr__, __dir__ = lazy_attributes(
         __name__,

@@ -85,6 +85,11 @@ class WarpingChoice:
     def changes_nothing(self) -> bool:
         return self.warping is None and self.bounds == _UNBOUNDED
 
+    def for_stack(self, options: FillOptions) -> str | float | None:
+        """Return `StackImputer`'s warping, which is "auto" unless the user has said otherwise."""
+        is_turned_off = options.bounds is not None and self.bounds == _UNBOUNDED
+        return "auto" if options.warping is None and not is_turned_off else self.warping
+
     def onto_bounds(self, values: Floats) -> Floats:
         """Return the values, with those that are a rounding error from a bound put on it."""
         values = np.clip(np.asarray(values, dtype=float), *self.bounds)

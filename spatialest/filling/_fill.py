@@ -11,8 +11,6 @@ from spatialest.filling._one_map import MapFiller
 from spatialest.filling._options import FillOptions
 from spatialest.filling._series import Series, Source
 from spatialest.filling._stations import StationFiller
-from spatialest.filling.stack._layout import float_type
-from spatialest.filling.stack.estimator import StackImputer
 from spatialest.io._array import (
     choose_variable,
     find_coordinates,
@@ -21,6 +19,8 @@ from spatialest.io._array import (
     variables_beside,
 )
 from spatialest.io._steps import Steps, steps_of
+from spatialest.stack._layout import float_type
+from spatialest.stack.estimator import StackImputer
 from spatialest.validation import check_choice, check_flag
 from spatialest.warping.estimator import WarpedRegressor
 
@@ -38,7 +38,9 @@ def _fill_stack(
     image = select_array(image, None)
     image = image.drop_vars([name for name in image.coords if steps.time_name in array[name].dims])
     with Series.of([Source("The array", lambda: steps)], by_day=False) as series:
-        if series.scenes(0)[0].layout != "points":
+        east, north, _ = find_coordinates(array, variables_beside(data, array))
+        is_one_row = east.ndim == north.ndim == 1 and east.dims != north.dims
+        if series.scenes(0)[0].layout != "points" or is_one_row:
             filler = StackFiller(series, options, imputer, image, float_type(array.dtype))
             filled = filler.dataset(resolution)
             has_own_pixels = filler.observations.cells.image is image
@@ -102,10 +104,11 @@ def fill(
         sphere, and ``x`` and ``y`` a plane. Values outside its valid range are gaps too. GHRSST's
         quality levels, flags and error statistics are used if they are coordinates of the
         DataArray or variables of the Dataset. With a time axis it is a stack, which is read a
-        step at a time. `StackImputer` fills images, and a space-time NN-RCM stations.
+        step at a time. `StackImputer` fills images. A space-time NN-RCM fills stations, unless
+        `StackImputer` predicts hidden parts of their records better.
     estimator : estimator, optional
         What to fit; a copy is given the data's geometry. By default ``method`` chooses it. For
-        a stack of images it kriges what the patterns leave, or it is the `StackImputer` to use.
+        a stack of images it kriges what the other days leave, or it is the `StackImputer` to use.
     include_noise : bool, default=False
         Whether the standard deviation describes a new observation, and not the field.
     method : {"mra", "nnrcm", "trig"}, optional
@@ -119,8 +122,8 @@ def fill(
         Whether to drop pixels that cloud has chilled. "auto" screens images of sea-surface
         temperature that have no quality levels.
     warping : {"auto", "none", "log", "sqrt", "logit"} or float, optional
-        The transform to fit, as for `WarpedRegressor`. By default it is "auto" for an amount that
-        comes near zero, such as rain or chlorophyll, and otherwise "none".
+        The transform to fit, as for `WarpedRegressor`. By default it is "auto" for a stack of
+        images and for an amount that comes near zero, such as rain, and otherwise "none".
     bounds : (low, high), optional
         The least and the greatest possible value; either may be None. By default they are what the
         variable's names, units and valid range imply. ``(None, None)`` turns that off.
@@ -166,6 +169,13 @@ def fill(
         estimator = imputer.estimator
         if method or nonstationary:
             raise ValueError("Give an estimator, or method and nonstationary, not both.")
+        if imputer.warping != "auto" or imputer.bounds is not None:
+            if warping is not None or bounds is not None or isinstance(estimator, WarpedRegressor):
+                raise ValueError(
+                    "Give warping and bounds to fill or to the StackImputer, not both."
+                )
+            warping = "none" if imputer.warping is None else imputer.warping
+            bounds = imputer.bounds
     if isinstance(estimator, WarpedRegressor):
         # A stack is warped as a whole, and not only the part that its estimator is given.
         if warping is not None or bounds is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import has_fit_parameter
 
-from spatialest._estimation.wrappers import final_estimator, predict_distribution
+from spatialest._estimation.wrappers import final_estimator, predict_distribution, set_where_present
 from spatialest._utils.typing import Floats
 from spatialest.executors._base import WorkerPool
 from spatialest.filling._bounds import WarpingChoice, describe_warping
@@ -17,13 +17,6 @@ from spatialest.warping.estimator import WarpedRegressor
 def has_parameter(estimator: Any, name: str) -> bool:
     """Return whether the estimator, or one inside it, has a parameter of this name."""
     return any(key.rpartition("__")[2] == name for key in estimator.get_params())
-
-
-def set_where_present(estimator: Any, name: str, value: Any) -> None:
-    """Set a parameter on the estimator and on those inside it."""
-    for key in estimator.get_params():
-        if key.rpartition("__")[2] == name:
-            estimator.set_params(**{key: value})
 
 
 def fit_estimator(

@@ -11,11 +11,9 @@ from scipy.spatial import KDTree
 
 from spatialest._utils.extras import require
 from spatialest._utils.typing import Floats
-from spatialest.distributions import Distribution
 from spatialest.executors import MPIExecutor
-from spatialest.executors._base import WorkerPool
 from spatialest.filling import _attributes
-from spatialest.filling._bounds import WarpingChoice, choose_warping, describe_warping
+from spatialest.filling._bounds import choose_warping, describe_warping
 from spatialest.filling._covariates import at_targets
 from spatialest.filling._one_map import places_to_fill, table_of_places, variable_name
 from spatialest.filling._options import FillOptions
@@ -24,24 +22,18 @@ from spatialest.filling._sea import dry_land, masks_land
 from spatialest.filling._series import Series
 from spatialest.filling._stack_cells import OwnPixels
 from spatialest.filling._stack_reading import StackObservations, read_stack
-from spatialest.filling._stack_warping import StackWarping, sample_stack
 from spatialest.filling._validation import describe_scores, score_sums
-from spatialest.filling.stack._layout import Images
-from spatialest.filling.stack._pixels import check_pixels
-from spatialest.filling.stack._pyramid import pixel_size
-from spatialest.filling.stack._settings import StackSettings, start_workers
-from spatialest.filling.stack._streaming import (
-    FilledStack,
-    Pixels,
-    Stack,
-    Tiling,
-    fill_tiles,
-    fit_tiles,
-)
-from spatialest.filling.stack._validation import HiddenPixels
-from spatialest.filling.stack.estimator import StackImputer
 from spatialest.io._georeference import georeference
 from spatialest.io.tables import Places
+from spatialest.stack._layout import Images
+from spatialest.stack._model import StackModel, sample_stack
+from spatialest.stack._pixels import Pixels, check_pixels
+from spatialest.stack._scratch import ScratchArray
+from spatialest.stack._settings import start_workers
+from spatialest.stack._tasks import Request
+from spatialest.stack._tiles import pixel_size
+from spatialest.stack._windows import Record, Stack
+from spatialest.stack.estimator import StackImputer
 
 
 def imputer_for(options: FillOptions) -> StackImputer:
@@ -52,23 +44,6 @@ def imputer_for(options: FillOptions) -> StackImputer:
         estimator = replace(options, executor=None).new_estimator()
     executor = None if options.executor is None else MPIExecutor()
     return StackImputer(estimator, executor=executor, verbose=int(options.verbose))
-
-
-def _fit_and_fill(
-    pixels: Pixels,
-    dtype: Any,
-    include_noise: bool,
-    settings: StackSettings,
-    pool: WorkerPool,
-    training: Stack,
-    stack: Stack,
-) -> FilledStack:
-    """Fill ``stack`` from a fit to ``training``. Only one tile's model exists at a time."""
-    tiling = Tiling.of(training, pixels, settings.seed)
-    filled = FilledStack.empty(len(stack.times), pixels.wanted, dtype, in_memory=False)
-    models = fit_tiles(training, pixels, tiling, settings, pool)
-    fill_tiles(stack, tiling.tiles, models, filled, include_noise, settings, pool)
-    return filled
 
 
 class StackFiller:
@@ -97,15 +72,15 @@ class StackFiller:
 
     def dataset(self, resolution: float | None) -> Any:
         """Return the means, deviations and flags, with time first."""
-        filled = self._fill(resolution)
+        mean, std = self._fill(resolution)
         observations = self.observations
         image = observations.cells.image
         time = self._series.coordinate()
         name = variable_name(observations.headers[0].name)
         dims = (*time.dims, *image.dims)
         variables = {
-            name: filled.mean.as_variable(dims, image.shape),
-            f"{name}_std": filled.std.as_variable(dims, image.shape),
+            name: mean.as_variable(dims, image.shape),
+            f"{name}_std": std.as_variable(dims, image.shape),
         }
         dataset = require("xarray", "io").Dataset(variables, {time.dims[0]: time, **image.coords})
         attrs = image.attrs | _attributes.common_attributes(observations.headers)
@@ -135,7 +110,7 @@ class StackFiller:
 
         def table(step: int) -> pd.DataFrame:
             answers = np.full((2, len(located)), np.nan)
-            for row, values in zip(answers, (filled.mean, filled.std), strict=True):
+            for row, values in zip(answers, filled, strict=True):
                 row[located] = values.view()[step, cells[nearest[is_near]]]
             return table_of_places(places, name, answers[0], answers[1])
 
@@ -180,41 +155,8 @@ class StackFiller:
         )
         return check_pixels(images, None, geometry, self._imputer.where, covariates)
 
-    def _fill_as_is(self, stack: Stack, settings: StackSettings, pool: WorkerPool) -> FilledStack:
-        pixels = self._pixels
-        if self._options.validate:
-            hidden = HiddenPixels.choose(stack, pixels.geometry, pixels.places, pixels.wanted)
-            fill = partial(_fit_and_fill, pixels, self._dtype, True, settings, pool)
-            self._record_scores(*hidden.predict(partial(fill, hidden.training_stack())))
-        include_noise = self._options.include_noise
-        return _fit_and_fill(pixels, self._dtype, include_noise, settings, pool, stack, stack)
-
-    def _fill_warped(
-        self,
-        stack: Stack,
-        choice: WarpingChoice,
-        sample: Floats,
-        settings: StackSettings,
-        pool: WorkerPool,
-    ) -> FilledStack:
-        pixels = self._pixels
-        hide = partial(HiddenPixels.choose, stack, pixels.geometry, pixels.places, pixels.wanted)
-        fill = partial(_fit_and_fill, pixels, self._dtype, True, settings, pool)
-        warping = StackWarping.fit(choice, sample, len(stack.times), hide, fill)
-        self.record |= describe_warping(warping.model.warping.name, choice.bounds)
-        if self._options.validate:
-            # These pixels must not be those on which the transform was chosen and calibrated.
-            self._record_scores(*warping.validation(hide(seed=0), fill))
-        transformed = warping.transformed(stack)
-        filled = _fit_and_fill(pixels, self._dtype, False, settings, pool, transformed, transformed)
-        warping.map_back(filled, stack, self._options.include_noise, pool)
-        return filled
-
-    def _record_scores(self, truth: Floats, predicted: Distribution) -> None:
-        units = self.observations.headers[0].attrs.get("units", "")
-        self.record |= describe_scores(score_sums(truth, predicted), units)
-
-    def _fill(self, resolution: float | None) -> FilledStack:
+    def _fill(self, resolution: float | None) -> list[ScratchArray]:
+        """Return the means and the deviations."""
         options = self._options
         series = self._series
         if options.outliers == "drop":
@@ -227,15 +169,25 @@ class StackFiller:
                 series, self._image, resolution, self._dtype, options, pool
             )
             self.record = describe_screening(self.observations.flag_counts)
-            self._pixels = self._check_pixels()
+            pixels = self._pixels = self._check_pixels()
+            wanted = np.flatnonzero(pixels.wanted)
             stack = Stack(self.observations.values.read, *series.as_numbers(series.times))
-            sample = sample_stack(stack, np.flatnonzero(self._pixels.wanted))
+            sample = sample_stack(stack, wanted)
             choice = choose_warping(options, self.observations.headers, sample)
-            if choice.changes_nothing:
-                filled = self._fill_as_is(stack, settings, pool)
-            else:
-                filled = self._fill_warped(stack, choice, sample, settings, pool)
+            warping = choice.for_stack(options)
+            settings = replace(settings, warping=warping, bounds=choice.bounds)
+            record = Record.of(stack, wanted)
+            model = StackModel.fit(record, pixels, choice.onto_bounds(sample), settings, pool)
+            if not model.warping.changes_nothing:
+                self.record |= describe_warping(model.warping.warping.name, choice.bounds)
+            if options.validate:
+                sums = score_sums(*model.validation(record, pixels, settings, pool))
+                units = self.observations.headers[0].attrs.get("units", "")
+                self.record |= describe_scores(sums, units)
+            request = Request(model.calibration, options.include_noise)
+            new_array = partial(ScratchArray, self.observations.values.shape, self._dtype)
+            mean, std = model.fill(record, pixels, request, new_array, settings, pool)
         for step in range(len(series.times)):
-            row = filled.mean.view()[step]
-            row[:] = row.clip(*choice.limits)
-        return filled
+            row = mean.view()[step]
+            row[:] = np.where(np.isnan(pixels.places[:, 0]), np.nan, row.clip(*choice.limits))
+        return [mean, std]

@@ -8,9 +8,9 @@ import numpy as np
 
 from spatialest._utils.extras import require
 from spatialest._utils.typing import Floats
-from spatialest.filling.stack._fitted import times_as_numbers
 from spatialest.io import Scene
 from spatialest.io._steps import Steps
+from spatialest.stack._fitted import times_as_numbers
 from spatialest.validation._time import NUMBERS, TimeColumn
 
 

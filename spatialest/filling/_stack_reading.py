@@ -14,8 +14,8 @@ from spatialest.filling._pooling import header_of, require_alike, require_values
 from spatialest.filling._screening import Flag, count_flags, screen
 from spatialest.filling._series import Series
 from spatialest.filling._stack_cells import DifferentPixelsError, Layer, OwnPixels, RegularCells
-from spatialest.filling.stack._scratch import ScratchArray
 from spatialest.io import Scene
+from spatialest.stack._scratch import ScratchArray
 
 Cells = OwnPixels | RegularCells
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialest._estimation.wrappers import set_where_present
 from spatialest._utils.extras import require
 from spatialest._utils.typing import Booleans, Floats
 from spatialest.executors._base import WorkerPool
 from spatialest.filling._covariates import only_where_known
-from spatialest.filling._fitting import has_parameter, set_where_present
+from spatialest.filling._fitting import fit_estimator, has_parameter, predict_places
 from spatialest.filling._one_map import MapFiller, table_of_places, variable_name
 from spatialest.filling._options import FillOptions
 from spatialest.filling._output_grid import cell_centres, cell_numbers
@@ -19,9 +20,12 @@ from spatialest.filling._pooling import require_alike
 from spatialest.filling._screening import Flag, count_flags, describe_screening, screen
 from spatialest.filling._series import Series
 from spatialest.filling._stack_cells import image_of_axes
-from spatialest.filling.stack._scratch import ScratchArray
+from spatialest.filling._station_records import StationRecords
+from spatialest.filling._validation import describe_scores, score_sums
 from spatialest.io._georeference import georeference
 from spatialest.io.tables import Places
+from spatialest.stack._scratch import ScratchArray
+from spatialest.stack.estimator import StackImputer
 
 # Steps are predicted together up to this many rows. By judgement: about 100 MB.
 _ROWS_AT_ONCE = 1_000_000
@@ -47,6 +51,13 @@ class StationFiller(MapFiller):
 
     def __init__(self, series: Series, options: FillOptions, pool: WorkerPool) -> None:
         self._series = series
+        chosen = (
+            options.method,
+            options.estimator is not None,
+            options.executor,
+            options.outliers == "drop",
+        )
+        self._may_impute = not (any(chosen) or options.nonstationary or options.land)
         n_steps = len(series.times)
         scenes = []
         scene_steps = []
@@ -83,14 +94,58 @@ class StationFiller(MapFiller):
             ]
         )
 
+    def _hidden_rows(self, hidden: Booleans) -> Floats:
+        """Return the means and the deviations of some observations, given the others."""
+        model = fit_estimator(self.observations, self._options, self._warping, ~hidden)
+        return predict_places(model, self.observations.X[hidden], True, self._pool)
+
+    def _imputed(self, places: Floats, wanted: Booleans) -> tuple[Booleans, Floats]:
+        """Return the places that `StackImputer` fills, and its means and deviations there."""
+        observations = self.observations
+        options = self._options
+        nowhere = np.zeros_like(wanted), np.empty((2, len(self._times), 0))
+        if not self._may_impute:
+            return nowhere
+        records = StationRecords.of(observations.X, observations.y, self._steps, len(self._times))
+        if records is None:
+            return nowhere
+        columns = records.columns_at(places)
+        is_station = wanted & (columns >= 0)
+        if not is_station.any():
+            return nowhere
+        records = replace(records, values=self._warping.onto_bounds(records.values))
+        imputer = StackImputer(
+            coords=records.places,
+            geometry=observations.geometry,
+            warping=self._warping.for_stack(options),
+            bounds=self._warping.bounds,
+        )
+        trial = records.trial(imputer, self._times, self._hidden_rows)
+        if trial is None:
+            return nowhere
+        self._fit()
+        self.record["station_records"] = "StackImputer filled the stations' own records."
+        if options.validate and is_station[wanted].all():
+            units = observations.headers[0].attrs.get("units", "")
+            self.record |= describe_scores(score_sums(*trial), units)
+        mean, std = imputer.fit_transform(
+            records.values, times=self._times, return_std=True, include_noise=options.include_noise
+        )
+        return is_station, np.array([mean.clip(*self._warping.limits), std])[
+            ..., columns[is_station]
+        ]
+
     def _predict_steps(self, places: Floats, wanted: Booleans) -> Iterator[tuple[Floats, Floats]]:
         """Yield each step's means and deviations at the places, with NaN where not wanted."""
+        is_station, imputed = self._imputed(places, wanted)
+        wanted = wanted & ~is_station
         batch = max(_ROWS_AT_ONCE // len(places), 1)
         for start in range(0, len(self._times), batch):
             times = self._times[start : start + batch]
             X = np.column_stack([np.tile(places, (len(times), 1)), np.repeat(times, len(places))])
-            means, stds = self._predict(X, np.tile(wanted, len(times)))
-            yield from zip(np.split(means, len(times)), np.split(stds, len(times)), strict=True)
+            answers = np.reshape(self._predict(X, np.tile(wanted, len(times))), (2, len(times), -1))
+            answers[..., is_station] = imputed[:, start : start + batch]
+            yield from zip(*answers, strict=True)
 
     def _dataset(self, image: Any, places: Floats, wanted: Booleans, flags: ScratchArray) -> Any:
         targets = self._with_covariates(places, wanted)

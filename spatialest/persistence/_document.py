@@ -12,7 +12,7 @@ import numpy as np
 
 from spatialest._version import __version__
 from spatialest.persistence._change import Fields
-from spatialest.persistence._migrations import FORMAT_VERSION, current_fields, current_tag
+from spatialest.persistence._migrations import FORMAT_VERSION, RETIRED, current_fields, current_tag
 from spatialest.persistence._registry import TAGS, definition_of
 from spatialest.persistence._third_party import BUILDERS, parts_of
 
@@ -118,6 +118,10 @@ def require_known_format(document: dict[str, Any]) -> None:
         )
 
 
+class _Retired:
+    """The fields of a class that only an earlier format has."""
+
+
 def _build(kind: Any, fields: Fields) -> Any:
     """Return an instance with these fields, without running any of the class's code."""
     if issubclass(kind, tuple):
@@ -148,7 +152,8 @@ def decode(
 
     def object_of(name: str, entries: Fields) -> Any:
         fields = {field: value_of(entry) for field, entry in entries.items()}
-        definition = definition_of(current_tag(version, name))
+        tag = current_tag(version, name)
+        definition = _Retired if tag == RETIRED else definition_of(tag)
         return _build(definition, current_fields(version, name, fields))
 
     for node, *parts in document["nodes"]:

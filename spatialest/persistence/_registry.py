@@ -20,7 +20,7 @@ ROOT_MODULES = {
     "SandwichSmoother": "spatialest.sandwich.estimator",
     "BGLDownscaler": "spatialest.bgl.estimator",
     "WarpedRegressor": "spatialest.warping.estimator",
-    "StackImputer": "spatialest.filling.stack.estimator",
+    "StackImputer": "spatialest.stack.estimator",
     "datasets.field": "spatialest.datasets",
 }
 

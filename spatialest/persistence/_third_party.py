@@ -61,6 +61,10 @@ def _build_data_array(values: Any, coords: Any, dims: Any) -> Any:
     return require("xarray", "io").DataArray(values, coords=coords, dims=dims)
 
 
+def _build_dataset(variables: dict[Any, Any]) -> Any:
+    return require("xarray", "io").Dataset(variables)
+
+
 def _build_cftime(calendar: str, *fields: int) -> Any:
     return require("cftime", "io").datetime(*fields, calendar=calendar)
 
@@ -97,6 +101,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "frame": _build_frame,
     "series": _build_series,
     "dataarray": _build_data_array,
+    "dataset": _build_dataset,
     "cftime": _build_cftime,
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,
@@ -107,12 +112,14 @@ BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def _parts_of_optional(value: Any) -> tuple[Any, ...] | None:
-    """Return `parts_of` a kernel, a DataArray or a cftime date, without importing their modules."""
+    """Return `parts_of` a kernel, an xarray or a cftime date, without importing their modules."""
     kind = type(value)
     if kind.__module__ == "sklearn.gaussian_process.kernels" and kind.__name__ in _KERNEL_NAMES:
         return "sklearn_kernel", kind.__name__, value.get_params(deep=False)
     library = kind.__module__.split(".")[0]
-    if library == "xarray" and hasattr(value, "values") and not hasattr(value, "data_vars"):
+    if library == "xarray" and hasattr(value, "data_vars"):
+        return "dataset", dict(value.data_vars)
+    if library == "xarray" and hasattr(value, "values"):
         coords = {name: (coord.dims, coord.values) for name, coord in value.coords.items()}
         return "dataarray", value.values, coords, value.dims
     if library == "cftime":

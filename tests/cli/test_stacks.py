@@ -121,7 +121,7 @@ def test_the_users_imputer_and_crs_are_used():
     imputer = spatialest.StackImputer(n_patterns=1, where=stack.x < 20)
     filled = spatialest.fill(stack, imputer)
     assert_allclose(filled.temperature[..., :20], imputer.fit_transform(stack)[..., :20], atol=1e-4)
-    assert filled.temperature[..., 20:].isnull().all()
+    assert_array_equal(filled.temperature[..., 20:], stack[..., 20:])
     assert filled.temperature_std.encoding["grid_mapping"] == "spatial_ref"
 
 

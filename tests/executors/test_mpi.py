@@ -123,7 +123,7 @@ def test_fill_on_more_ranks_than_files(tmp_path, granules):
 
 
 def test_a_stack_is_filled_alike_on_any_number_of_ranks(tmp_path):
-    make_cloudy_stack(5, (24, 30)).cloudy.to_netcdf(tmp_path / "stack.nc")
+    make_cloudy_stack(100, (10, 12)).cloudy.to_netcdf(tmp_path / "stack.nc")  # Three windows.
     fill = ["fill", str(tmp_path / "stack.nc"), "-o"]
     command = [MPIEXEC, "-n", 2, sys.executable, "-m", "spatialest"]
     result = launch([*command, *fill, tmp_path / "mpi.nc", "--mpi"])

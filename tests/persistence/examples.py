@@ -278,6 +278,16 @@ def station_days():
     return xr.DataArray(values, {"time": days.time, **places}, ("time", "station"))
 
 
+def amounts():
+    return np.exp((labelled_days() - 295) / 5)
+
+
+def stack_warped():
+    covariates = amounts()[0].fillna(1).drop_vars("time").to_dataset(name="height")
+    imputer = spatialest.StackImputer(covariates=covariates, warping="log", bounds=(0, None))
+    return imputer.fit(amounts()[:8]).partial_fit(amounts()[8:10])
+
+
 def filled(days):
     return lambda imputer: imputer.transform(days(), return_std=True)
 
@@ -327,6 +337,7 @@ EXAMPLES = {
         lambda: spatialest.StackImputer().fit(station_days()[:36]),
         filled(lambda: station_days()[36:]),
     ),
+    "stack-warped": Example(stack_warped, filled(lambda: amounts()[10:])),
     "warped-variables": Example(warped_variables, predictions_at(NEW)),
     "warped-logit": Example(lambda: warped("logit"), predictions_at(NEW)),
     "warped-identity": Example(lambda: warped(None), predictions_at(NEW)),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import spatialest
 from spatialest.persistence import encode, stored
@@ -40,7 +40,18 @@ def unpickle(path):
 def assert_recorded_answers(loaded, path):
     name = example_name(path)
     expected = json.loads(path.with_name(f"{name}.json").read_text())
-    assert_allclose(np.asarray(EXAMPLES[name].ask(loaded)), expected, rtol=1e-6, atol=1e-9)
+    found = np.asarray(EXAMPLES[name].ask(loaded))
+    if not name.startswith("stack"):
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+    elif path.parents[1].name != "format-2":  # The solver works in single precision.
+        assert_allclose(found, expected, rtol=1e-3, atol=0.02 * np.nanmedian(expected[1]))
+    else:  # Another model fills the gaps, from what was stored.
+        assert_array_equal(np.isnan(found), np.isnan(expected))
+        moves = (found[0] - expected[0]) / expected[1]
+        moved = np.nan_to_num(moves) != 0
+        # At the stations, the recorded answers are themselves 1.3 deviations from the truth.
+        assert np.sqrt(np.mean(moves[moved] ** 2)) < (1.4 if name == "stack-stations" else 0.8)
+        assert 0.4 < np.median((found[1] / expected[1])[moved]) < 1.6
 
 
 def test_no_fixture_has_changed():
