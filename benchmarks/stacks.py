@@ -1,4 +1,4 @@
-"""Stacks of days: three real ones beside pyDINEOF, and generated ones of two lengths."""
+"""Stacks of days: real ones beside pyDINEOF and a straight line, and generated ones."""
 
 import contextlib
 import io
@@ -9,11 +9,15 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pydineof
+import stack_splits
+import xarray as xr
 from common import by_name, in_new_process, peak_gib, report, run_parts, scores, timed
 from tables import README, in_gib, in_seconds, write_table
 
 from spatialest import StackImputer, datasets
+from spatialest import fill as fill_gaps
 from spatialest.cli import main
 from spatialest.distributions import Normal
 
@@ -21,14 +25,20 @@ MADRID_CLOUDS = (5, 8, 17, 27, 39, 50, 78, 94)
 GENERATED_DAYS = 100
 
 
+def compile_once():
+    StackImputer().fit_transform(datasets.make_cloudy_stack(6, (30, 30)).cloudy, return_std=True)
+
+
 def hidden_values(stack, test):
     return stack.transpose(*test.dims).values[test.notnull().values].astype(float)
 
 
-def ours(train, test, **options):
+def ours(train, test, include_noise=True, **options):
     """Return the seconds, the hidden values and their predictive distribution."""
-    StackImputer().fit_transform(datasets.make_cloudy_stack(3, (30, 30)).cloudy)  # Compiles.
-    seconds, (mean, std) = timed(StackImputer(**options).fit_transform, train, return_std=True)
+    compile_once()
+    seconds, (mean, std) = timed(
+        StackImputer(**options).fit_transform, train, return_std=True, include_noise=include_noise
+    )
     predicted = Normal(hidden_values(mean, test), hidden_values(std, test))
     return seconds, hidden_values(test, test), predicted
 
@@ -47,33 +57,98 @@ def dineof(train, test):
     return seconds, errors[~np.isnan(errors)]
 
 
-def compare(train, test, **options):
-    """Return our row and pyDINEOF's."""
+def line(train):
+    """Return a straight line through each pixel's values, and its nearest value beyond them."""
+    table = pd.DataFrame(train.values.reshape(len(train), -1), train[train.dims[0]].values)
+    lines = table.interpolate("index", limit_direction="both")
+    return train.copy(data=lines.to_numpy().reshape(train.shape))
+
+
+def peer_row(name, errors, n_hidden):
+    errors = errors[~np.isnan(errors)]
+    if len(errors) < 0.995 * n_hidden:
+        name += f", on the {len(errors) / n_hidden:.0%} that it fills"
+    return {"Model": name, "RMSE": np.sqrt(np.mean(errors**2))}
+
+
+def compare(label, train, test, **options):
+    """Return our row, pyDINEOF's and the line's."""
     seconds, truth, predicted = ours(train, test, **options)
-    our_row = {"Model": "`StackImputer`", "Time": in_seconds(seconds)} | scores(truth, predicted)
+    our_row = {"Data": label, "Model": "`StackImputer`", "Time": in_seconds(seconds)}
     seconds, errors = dineof(train, test)
-    peer = "pyDINEOF"
-    share = len(errors) / len(truth)
-    if share < 0.995:
-        peer += f", on the {share:.0%} that it fills"
-    peer_row = {"Model": peer, "Time": in_seconds(seconds), "RMSE": np.sqrt(np.mean(errors**2))}
-    return our_row, peer_row
+    return [
+        our_row | scores(truth, predicted),
+        peer_row("pyDINEOF", errors, len(truth)) | {"Time": in_seconds(seconds)},
+        peer_row("A line", hidden_values(line(train), test) - truth, len(truth)),
+    ]
 
 
 def real():
     data = datasets.fetch_modis_august()
-    our_row, peer_row = compare(data.train, data.test)
-    no_intervals = dict.fromkeys(["CRPS", "Coverage"], "No intervals")
-    write_table("stack", [peer_row | no_intervals, our_row], README, has_times=True)
-    rows = [{"Data": "A month of MODIS land temperature, K"} | our_row, peer_row]
+    rows = compare("A month of MODIS land temperature, K", data.train, data.test)
+    headline = (
+        {"Model": "", "Time": ""} | rows[1] | dict.fromkeys(["CRPS", "Coverage"], "No intervals")
+    )
+    our_row = {heading: rows[0][heading] for heading in headline}
+    write_table("stack", [headline, our_row], README, has_times=True)
 
     stack = datasets.fetch_alboran()
     hidden = np.zeros(stack.shape, dtype=bool)
     hidden[:3] = stack[[4, 6, 5]].isnull()
-    our_row, peer_row = compare(stack.where(~hidden), stack.where(hidden), where=stack.sea)
-    rows.append({"Data": "Alboran days 0, 1 and 2 under the clouds of 4, 6 and 5, K"} | our_row)
-    rows.append(peer_row)
+    label = "Alboran days 0, 1 and 2 under the clouds of 4, 6 and 5, K"
+    rows += compare(label, stack.where(~hidden), stack.where(hidden), where=stack.sea)
+    label = "Two years of the sea around Tasmania under 65% cloud, K"
+    rows += compare(label, *stack_splits.tasmania(), include_noise=False)
+    for block in stack_splits.CARBON_MONOXIDE_BLOCKS:
+        label = f"Sentinel-5P carbon monoxide, block {block}, mmol/m²"
+        rows += compare(label, *stack_splits.carbon_monoxide(block))
+    rows += compare("Salton Sea reflectance, every other clear day", *stack_splits.salton())
     write_table("stacks-real", rows, has_times=True)
+
+
+def daily():
+    """Take in each day of Tasmania, and fill every third from the past alone."""
+    train, test = stack_splits.tasmania()
+    imputer = StackImputer().fit(train[:30])
+    scored = range(30, len(train), 3)
+    results = []
+    for day in range(30, len(train)):
+        imputer.partial_fit(train[day])
+        if day in scored:
+            results.append(imputer.transform(train[day], return_std=True, include_noise=False))
+    test = test[scored]
+    mean, std = (
+        hidden_values(xr.concat(each, "time"), test) for each in zip(*results, strict=True)
+    )
+    truth = hidden_values(test, test)
+    last = pd.DataFrame(train.values.reshape(len(train), -1)).ffill().to_numpy()
+    errors = hidden_values(train.copy(data=last.reshape(train.shape))[scored], test) - truth
+    rows = [
+        {"Model": "`StackImputer`"} | scores(truth, Normal(mean, std)),
+        peer_row("The last clear value", errors, len(truth)),
+    ]
+    write_table("stacks-daily", rows)
+
+
+def stations():
+    train, test = stack_splits.beijing()
+    seconds, truth, predicted = ours(train, test)
+    results = {"`StackImputer`": (seconds, predicted)}
+    for name, method in (("`fill`", None), ("`fill` with the NN-RCM", "nnrcm")):
+        seconds, filled = timed(fill_gaps, train, method=method, include_noise=True)
+        results[name] = (
+            seconds,
+            Normal(*(hidden_values(filled[v], test) for v in ("pm25", "pm25_std"))),
+        )
+    rows = []
+    for name, (seconds, predicted) in results.items():
+        error = np.mean(np.abs(predicted.mean - truth))
+        rows.append(
+            {"Model": name, "Time": in_seconds(seconds), "MAE": error} | scores(truth, predicted)
+        )
+    errors = hidden_values(line(train), test) - truth
+    rows.append(peer_row("A line", errors, len(truth)) | {"MAE": np.mean(np.abs(errors))})
+    write_table("stacks-stations", rows, has_times=True)
 
 
 def madrid():
@@ -145,4 +220,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] and sys.argv[1] in in_own_process:
         print(json.dumps(in_own_process[sys.argv[1]](*sys.argv[2:])))
     else:
-        run_parts(by_name(real, madrid, generated, longer), ["real", "madrid", "generated"])
+        run_parts(
+            by_name(real, daily, stations, madrid, generated, longer),
+            ["real", "daily", "stations", "madrid", "generated"],
+        )

@@ -2,7 +2,7 @@
 
 It is most of the model's work. SciPy transforms four lines at a time, and this takes 32, as the
 real and the imaginary lanes of one Fourier transform V. With the even entries put first and the odd
-ones last, in reverse, a line's cosine transform is Re(exp(−iπk / 2n) V_k) (Makhoul, 1980).
+ones last, in reverse, a line's cosine transform is Re(exp(−iπk / 2n) V_k).
 """
 
 from functools import lru_cache

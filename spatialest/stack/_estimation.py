@@ -226,7 +226,7 @@ def estimate(
     """
     generator = np.random.default_rng(seed)
     weights = _data_weights(gaps)
-    # Weighted cells are worth fewer waves (Kish, 1965).
+    # Weighted cells are worth fewer waves: this is their effective sample size.
     worth = np.mean(1 / np.mean(weights**4, axis=(0, 1)))
     counts = bands.counts * np.where(bands.counts < _FEWEST_TO_WEIGH, 1, worth)
     shrink = _Shrinkage(counts, layers, n_patterns)

@@ -38,7 +38,7 @@ def borrow_clouds(
     if clouds.shape[1] < _FEWEST_UNTURNED:
         order = np.lexsort(positions.T)
         clouds[order] = clouds[order[::-1]]
-    # Sorting by these keys samples without replacement (Efraimidis and Spirakis, 2006).
+    # Sorting by these keys samples without replacement.
     keys = generator.exponential(size=clouds.shape[1]) / (clouds.sum(axis=0) + 1)
     lenders = list(np.argsort(keys))
     for part in generator.permutation(n_chosen):

@@ -58,8 +58,7 @@ class Layers:
 def mix(sample: Floats, kernels: Floats, weights: Floats | None, n_steps: int) -> Floats:
     """Return the weights after steps towards the mixture that makes a sample covariance likeliest.
 
-    Each step is one of minorisation and maximisation (Zhou, Hu, Zhou and Lange, 2019). Without
-    ``weights`` they start equal.
+    Each step is one of minorisation and maximisation. Without ``weights`` they start equal.
     """
     flat = kernels.reshape(len(kernels), -1)
     if weights is None:
