@@ -107,22 +107,20 @@ def real():
 
 
 def daily():
-    """Take in each day of Tasmania, and fill every third from the past alone."""
+    """Take in each day of Tasmania, and fill it from the past alone."""
     train, test = stack_splits.tasmania()
     imputer = StackImputer().fit(train[:30])
-    scored = range(30, len(train), 3)
     results = []
     for day in range(30, len(train)):
         imputer.partial_fit(train[day])
-        if day in scored:
-            results.append(imputer.transform(train[day], return_std=True, include_noise=False))
-    test = test[scored]
+        results.append(imputer.transform(train[day], return_std=True, include_noise=False))
+    test = test[30:]
     mean, std = (
         hidden_values(xr.concat(each, "time"), test) for each in zip(*results, strict=True)
     )
     truth = hidden_values(test, test)
     last = pd.DataFrame(train.values.reshape(len(train), -1)).ffill().to_numpy()
-    errors = hidden_values(train.copy(data=last.reshape(train.shape))[scored], test) - truth
+    errors = hidden_values(train.copy(data=last.reshape(train.shape))[30:], test) - truth
     rows = [
         {"Model": "`StackImputer`"} | scores(truth, Normal(mean, std)),
         peer_row("The last clear value", errors, len(truth)),

@@ -26,8 +26,12 @@ _PILOT_GAPS = 200_000
 _MOST_PILOT_DRAWS = 8
 # Roughness is a mean of squared residuals, in which none counts above this multiple of the usual.
 _LARGEST_SQUARE = 16.0
-# A place's own roughness is averaged over one cell's width. A layer's is averaged on the lattices
-# that are halved this often, over two cells, and leans on 1 as if this share had been observed.
+# A place's own roughness is averaged over the first of these widths, in cells. It leans on that
+# over the second as on this many layers, or a few days would leave speckles in the deviations.
+_PLACE_WIDTHS = (1.0, 5.0)
+_WIDE_LAYERS = 10.0
+# A layer's is averaged on the lattices that are halved this often, over two cells, and leans on 1
+# as if this share had been observed.
 _ROUGHNESS_LEVELS = (1, 3)
 _USUAL_SHARE = 0.03
 
@@ -163,10 +167,13 @@ class Block:
         usual = squares.sum(axis=(0, 1)) / np.maximum(seen.sum(axis=(0, 1)), 1)
         squares = np.where(usual > 0, squares / np.where(usual > 0, usual, 1), seen)
         squares = np.minimum(squares, _LARGEST_SQUARE)
-        totals, counts = (
-            blur(each.sum(axis=2, keepdims=True), 1).clip(0) for each in (squares, seen)
+        sums = [each.sum(axis=2, keepdims=True) for each in (squares, seen)]
+        totals, counts = (blur(each, _PLACE_WIDTHS[1]).clip(0) for each in sums)
+        wide = interpolated(
+            (totals + _USUAL_SHARE) / (counts + _USUAL_SHARE), counts / (counts + 1)
         )
-        by_place = interpolated((totals + 0.1) / (counts + 0.1), counts / (counts + 1))
+        totals, counts = (blur(each, _PLACE_WIDTHS[0]).clip(0) for each in sums)
+        by_place = (totals + _WIDE_LAYERS * wide) / (counts + _WIDE_LAYERS)
         by_place = np.maximum(by_place, 1 / _LARGEST_SQUARE**2)
         yield np.log(by_place)
         squares /= by_place

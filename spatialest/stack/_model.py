@@ -225,7 +225,10 @@ class StackModel:
         ).std
         if errors:
             latent = mean[..., None] + np.stack(errors, axis=-1)
-            draws = inverse(latent)
+            # The shift undoes the transform's curvature, so an observed value is its draws' mean.
+            excess = (inverse(mean + std) + inverse(mean - std)) / 2 - inverse(mean)
+            shift = std * excess / np.where(results[1] > 0, results[1], np.inf)
+            draws = inverse(latent - shift[..., None])
             draws[~seen] = warping.unwarp_draws(latent[~seen], observation, field)
             results += list(np.moveaxis(draws, -1, 0))
         return results

@@ -76,7 +76,7 @@ def fit_large_scales(
     block = Block.fit(image, aspect, window.layers, settings.n_patterns, settings.seed, usual)
     gain = gaussian_gain(lattice.shape, _SHARED_WIDTH)
     # The margins and the land are left out, since nothing holds the field there.
-    inside = (~block.gaps).any(axis=2, keepdims=True) + np.float32(1e-3)
+    inside = np.where(block.gaps.all(axis=2, keepdims=True), 1e-3, 1).astype(np.float32)
 
     def smooth(image: Floats) -> Floats:
         return blur(image * inside, _SHARED_WIDTH) / blur(inside, _SHARED_WIDTH)

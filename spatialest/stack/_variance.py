@@ -12,6 +12,7 @@ With the layers in that order, and the octave's covariance L Lᵀ, layer t then 
 """
 
 import numpy as np
+from scipy import ndimage
 
 from spatialest._numba import blas
 from spatialest._numba.compiled import compiled
@@ -25,7 +26,7 @@ _WIDTH = 0.6
 _ODDS = 8.0
 # For what no layer saw, the factor is this share of the density's rise. It was fitted likewise, in
 # holes of 3 to 20 cells.
-_SHARE_OF_RISE = 0.5
+_SHARE_OF_RISE = 0.35
 # A layer with a smaller unresolved share counts as known, which saves most of the time.
 _NEGLIGIBLE = 0.003
 # A place whose shares are this near the last one's gets the same variances.
@@ -114,6 +115,17 @@ def _sum_of_octaves(
     return total
 
 
+def _semivariances(spectrum: Spectrum, distances: Floats) -> Floats:
+    """Return each layer's variogram, which bounds the variance at that distance from data."""
+    bands = spectrum.bands
+    squares = 4 * (bands.along_rows**2 + bands.along_columns**2)
+    slopes = spectrum.band_totals(spectrum.density * squares) / 4
+    sills = spectrum.band_totals(spectrum.density)
+    return np.minimum(distances[:, None] ** 2 * slopes, sills) @ np.einsum(
+        "btt->bt", spectrum.covariances
+    )
+
+
 def coarser_variances(spectrum: Spectrum, gaps: Booleans, gain: Floats | None = None) -> Floats:
     """Return what the coarser octaves add to `finest_variances`.
 
@@ -137,4 +149,8 @@ def coarser_variances(spectrum: Spectrum, gaps: Booleans, gain: Floats | None = 
         stretched(_sum_of_octaves(spectrum, octaves, shares, gain), gaps.shape)
         for shares in (where_seen, elsewhere)
     )
+    if gain is None and ever_seen.any():
+        cells = ever_seen[..., 0] == 0
+        bound = _semivariances(spectrum, ndimage.distance_transform_edt(cells)[cells])
+        unseen[cells] = np.minimum(unseen[cells], seen[cells] + bound)
     return np.where(ever_seen > 0, seen, unseen)

@@ -141,6 +141,15 @@ def test_the_variances_are_near_the_dense_ones(small):
     assert errors.std() < 0.12
 
 
+def test_the_variances_beside_a_wide_unseen_region_are_near_the_dense_ones():
+    spectrum = known_spectrum((24, 32, 3), pattern=3.0)
+    gaps = np.zeros((24, 32, 3), dtype=bool)
+    gaps[:, 12:] = True
+    exact = np.diag(dense_posterior(spectrum, np.zeros(gaps.shape), gaps)[1]).reshape(24, 20, 3)
+    found = sum(Block(spectrum, np.zeros(gaps.shape), gaps, 0.0, 1.0).variances)[:, 12:]
+    assert_allclose(np.sqrt(found / exact).mean(axis=(0, 2))[:8], 1, atol=0.35)
+
+
 def test_a_lone_cells_variances_are_exact():
     spectrum = known_spectrum((32, 32, 3))
     gaps = np.zeros((32, 32, 3), dtype=bool)
