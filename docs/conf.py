@@ -30,7 +30,7 @@ autodoc_default_options = {
     "inherited-members": "BaseEstimator, _MetadataRequester, _SetOutputMixin, tuple",
     "exclude-members": (
         "set_fit_request, set_predict_request, set_score_request, set_split_request, "
-        "set_transform_request"
+        "set_transform_request, set_partial_fit_request"
     ),
 }
 napoleon_custom_sections = [("Attributes", "params_style")]

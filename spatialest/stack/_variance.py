@@ -104,14 +104,12 @@ def _sum_of_octaves(
     for octave in range(len(unresolved), 0, -1):
         own = octaves == octave
         shares = unresolved[octave - 1]
-        term = _given_others(
-            np.linalg.inv(np.tensordot(totals[own], spectrum.covariances[own], 1)), shares
-        )
+        covariance = np.tensordot(totals[own], spectrum.covariances[own], 1)
+        term = _given_others(np.linalg.inv(covariance), shares)
         if gain is None:
             term -= _given_others(spectrum.cell_precision / counts[own].sum(), shares)
-        total = term.clip(0) * float(passed[own].sum() / totals[own].sum()) + stretched(
-            total, term.shape
-        )
+        term *= float(passed[own].sum() / totals[own].sum())
+        total = term.clip(0) + stretched(total, term.shape)
     return total
 
 
@@ -121,9 +119,8 @@ def _semivariances(spectrum: Spectrum, distances: Floats) -> Floats:
     squares = 4 * (bands.along_rows**2 + bands.along_columns**2)
     slopes = spectrum.band_totals(spectrum.density * squares) / 4
     sills = spectrum.band_totals(spectrum.density)
-    return np.minimum(distances[:, None] ** 2 * slopes, sills) @ np.einsum(
-        "btt->bt", spectrum.covariances
-    )
+    by_band = np.minimum(distances[:, None] ** 2 * slopes, sills)
+    return by_band @ np.einsum("btt->bt", spectrum.covariances)
 
 
 def coarser_variances(spectrum: Spectrum, gaps: Booleans, gain: Floats | None = None) -> Floats:
