@@ -15,7 +15,7 @@ from spatialest.persistence._change import Change, Fields
 from spatialest.persistence._migrations import FORMAT_2_CHANGES, RETIRED
 from spatialest.stack._calibration import Calibration
 from spatialest.stack._cosines import to_cells
-from spatialest.stack._model import StackModel, are_stations
+from spatialest.stack._model import StackModel, exchanges_roles
 from spatialest.stack._pixels import Pixels
 from spatialest.stack._spectrum import Bands
 from spatialest.stack._tiles import Lattice, pixel_size
@@ -115,7 +115,7 @@ def _convert(fields: Fields) -> None:
         fields["geometry"], places, no_covariates, fields["wanted"], fields["image_shape"]
     )
     record = Record.of(_as_stack(tiles, models, pixels), np.flatnonzero(pixels.wanted))
-    of_stations = are_stations(len(record.wanted), len(record.times)) and pixels.are_scattered
+    of_stations = exchanges_roles(pixels, len(record.times))
     memory = record.remembered(of_stations)
     effects = np.zeros(len(places))
     for tile, model in zip(tiles, models, strict=True):

@@ -38,8 +38,9 @@ _MOST_FOLDS = 3
 _SLOPE_DAYS = 32
 _SLOPE_PIXELS = 20_000
 _SLOPE_NEIGHBORS = (3, 12, 40)
-# Scattered pixels are stations if they have a step for every so many of them. On parts of three
-# networks, the roles were better exchanged from about there.
+# Scattered pixels are stations if they have a step for every so many of them, by judgement. Columns
+# on a line need so many steps each: on NOAA's temperatures, 1.5 were too few and 5 were enough.
+_STEPS_A_COLUMN = 4
 _STATIONS_A_STEP = 4
 _FEWEST_STATION_STEPS = 30
 # Values that are mapped back at once. Each takes a quadrature.
@@ -49,6 +50,13 @@ _VALUES_A_TASK = 200_000
 def are_stations(n_places: int, n_steps: int) -> bool:
     """Return whether scattered places have steps enough for the roles to be exchanged."""
     return n_steps >= max(n_places / _STATIONS_A_STEP, _FEWEST_STATION_STEPS)
+
+
+def exchanges_roles(pixels: Pixels, n_steps: int) -> bool:
+    """Return whether the pixels are stations, or the columns of a long table that has no places."""
+    count = int(pixels.wanted.sum())
+    is_table = pixels.places.shape[1] == 1 and n_steps >= _STEPS_A_COLUMN * count
+    return are_stations(count, n_steps) and (is_table or pixels.are_scattered)
 
 
 def sample_stack(stack: Stack, pixels: Integers) -> Floats:
@@ -142,8 +150,7 @@ class StackModel:
     ) -> "StackModel":
         """``sample`` is what `sample_stack` returns."""
         n_days = np.count_nonzero(record.counts)
-        is_long = are_stations(len(record.wanted), int(n_days))
-        of_stations = settings.estimator is None and is_long and pixels.are_scattered
+        of_stations = settings.estimator is None and exchanges_roles(pixels, int(n_days))
         sample = onto_bounds(sample, settings.bounds)
         models: list[StackModel] = []
 

@@ -253,6 +253,10 @@ def try_block(seeded: tuple[Task, list[int]]) -> Floats:
     # A pixel that is listed twice must be hidden in both places.
     _, firsts, copies = np.unique(task.tile.pixels, return_index=True, return_inverse=True)
     hidden = hidden[firsts[copies]]
+    # So must a day that is listed twice, since its copy has the same gaps.
+    points = task.window.layers.points
+    hidden = (hidden.astype(np.float32) @ (points[:, None] == points).all(axis=2)) > 0
+    hidden &= ~np.isnan(task.values)
     solution = _Solution(replace(task, values=np.where(hidden, np.nan, task.values)))
     entries = generator.permutation(np.flatnonzero(hidden))[:_MOST_HIDDEN]
     pixels, layers = np.unravel_index(entries, hidden.shape)

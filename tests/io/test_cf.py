@@ -124,7 +124,7 @@ def test_every_real_netcdf_file_is_read(real_data):
     paths = sorted(Path(os.environ["SPATIALEST_DATA"]).glob("*/*.nc"))
     assert len(paths) >= 7
     for path in paths:
-        scene = read(path, time=0)
+        scene = read(path, "VAVH") if path.parent.name == "waves" else read(path, time=0)
         values = scene.y[~np.isnan(scene.y)]
         assert len(values) >= 70
         low, high = (9e4, 1.1e5) if scene.attrs.get("units") == "Pa" else (-3, 330)

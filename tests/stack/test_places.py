@@ -151,6 +151,12 @@ def test_stations_records_are_filled_with_the_roles_exchanged(most_layers, monke
     assert float(spread.where(gaps).mean()) == pytest.approx(1, abs=0.12)
 
 
+def test_a_long_table_needs_no_places():
+    truth, gappy = network()
+    placed = rmse(StackImputer().fit_transform(gappy), truth, gappy.isnull())
+    assert rmse(StackImputer().fit_transform(gappy.values), truth, gappy.isnull()) < 1.15 * placed
+
+
 def test_fill_uses_the_imputer_at_stations_where_it_wins_and_the_nnrcm_elsewhere(monkeypatch):
     truth, gappy = network(150, 24)
     filled = spatialest.fill(gappy, validate=True)

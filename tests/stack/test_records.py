@@ -140,3 +140,11 @@ def test_a_day_that_is_listed_twice_is_filled_as_it_is_once():
     rows = [0, 1, 1, 2, 3, 4, 5, 0]
     once, twice = (StackImputer().fit_transform(X, return_std=True) for X in (cloudy, cloudy[rows]))
     assert_allclose(twice, np.array(once)[:, rows], atol=1e-3)
+
+
+def test_days_that_are_listed_again_with_other_rounding_keep_honest_intervals():
+    data = make_cloudy_stack(8, (24, 30))
+    twice = xr.concat([data.cloudy, data.cloudy.round(2)], "time")
+    mean, std = StackImputer().fit_transform(twice, return_std=True)
+    covered = abs(mean[:8] - data.truth) < 1.96 * std[:8]
+    assert covered.where(data.cloudy.isnull()).mean() > 0.85
