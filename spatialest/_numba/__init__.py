@@ -3,7 +3,7 @@
 ========== ===================================================================================
 compiled   The decorators that compile a function.
 blas       BLAS and LAPACK routines that compiled code can call on parts of a work array.
-simd       A numba type for eight floats that are computed on at once.
+simd       numba types for eight floats, or sixteen singles, that are computed on at once.
 lookup     The evaluation of a piecewise polynomial at eight values at once.
 views      Matrices inside a work array, whose columns are read as lanes.
 triangular Cholesky factors and triangular solves, which on small matrices outrun BLAS.
