@@ -10,7 +10,13 @@ from spatialest._utils.typing import Floats
 from spatialest.filling._options import FillOptions
 from spatialest.filling._sea import words_of
 from spatialest.io import Scene
-from spatialest.warping._warpings import Bounds, check_bounds, check_warping
+from spatialest.warping._warpings import (
+    ON_BOUND_RTOL,
+    Bounds,
+    check_bounds,
+    check_warping,
+    onto_bounds,
+)
 
 _UNBOUNDED = (-np.inf, np.inf)
 # Quantities by whole words of their names. Fractions run to 1, or to 100 if they are percentages.
@@ -36,8 +42,6 @@ _MAX_OVERSHOOT = 0.01
 # is enough to clip the means, which saves the time.
 _MAX_DISTANCE = 1.0
 _NEAR_QUANTILE = 0.01
-# Derived: a value on a bound may have been packed with a float32 scale, or stored as float32.
-_ON_BOUND_RTOL = 1e-6
 
 
 def _has_word(scene: Scene, pattern: str) -> bool:
@@ -92,20 +96,16 @@ class WarpingChoice:
 
     def onto_bounds(self, values: Floats) -> Floats:
         """Return the values, with those that are a rounding error from a bound put on it."""
-        values = np.clip(np.asarray(values, dtype=float), *self.bounds)
-        for bound in self.bounds:
-            if np.isfinite(bound):
-                values[np.abs(values - bound) <= _ON_BOUND_RTOL * abs(bound)] = bound
-        return values
+        return onto_bounds(np.clip(np.asarray(values, dtype=float), *self.bounds), self.bounds)
 
 
 def _possible(bounds: Bounds, sample: Floats) -> Bounds:
     """Return the bounds, without any that the values clearly pass."""
     low, high = bounds
     allowed = _MAX_OVERSHOOT * sample.std()
-    if sample.min() < low - allowed - _ON_BOUND_RTOL * abs(low):
+    if sample.min() < low - allowed - ON_BOUND_RTOL * abs(low):
         low = -np.inf
-    if sample.max() > high + allowed + _ON_BOUND_RTOL * abs(high):
+    if sample.max() > high + allowed + ON_BOUND_RTOL * abs(high):
         high = np.inf
     return low, high
 

@@ -15,7 +15,7 @@ from spatialest.stack._posterior import Posterior
 from spatialest.stack._spectrum import Bands, Filter, Spectrum, blur, halved, stretched
 from spatialest.stack._variance import coarser_variances, finest_variances
 
-# The mean's error from stopping early is then a tenth of its deviation or less, in wide gaps too.
+# The solver's tolerance for means and draws. A fifth of it changed no score on Tasmania.
 _TOLERANCE = 0.015
 # With fewer values than this, a block has the first density and a layer follows the others.
 _FEWEST_VALUES = 5

@@ -27,6 +27,7 @@ from spatialest.validation import require_observations
 from spatialest.warping._distribution import Latent
 from spatialest.warping._fitting import MIN_VALUES_FOR_TRIALS, HeldOut, fit_warpings, sample_of
 from spatialest.warping._model import WarpingModel
+from spatialest.warping._warpings import onto_bounds
 
 # The values that a sample of the stack holds, apart from the extremes.
 _SAMPLE_SIZE = 100_000
@@ -73,14 +74,6 @@ def sample_stack(stack: Stack, pixels: Integers) -> Floats:
             extremes += [values[0], values[-1]]
     require_observations(len(extremes))
     return np.append(sample_of(np.concatenate(parts)), [min(extremes), max(extremes)]).astype(float)
-
-
-def onto_bounds(values: Floats, bounds: tuple[float, float]) -> Floats:
-    """Return the values, with those that single precision cannot tell from a bound put on it."""
-    values = np.array(values, dtype=float)
-    for bound in filter(np.isfinite, bounds):
-        values[np.abs(values - bound) <= 1e-6 * abs(bound)] = bound
-    return values
 
 
 def _warped(warping: WarpingModel, values: Floats) -> Floats:

@@ -26,7 +26,7 @@ from spatialest.stack._windows import Window
 _SHARED_WIDTH = 10.0
 # The field has at least this share of a gap's variance, since the noise is known no better.
 _LEAST_FIELD_SHARE = 0.15
-# So many hidden values of a block are kept. More change the calibration by less than 1%.
+# So many hidden values of a block are kept, by judgement.
 _MOST_HIDDEN = 20_000
 
 

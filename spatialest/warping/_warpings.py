@@ -24,6 +24,8 @@ _LINEAR_FROM_MULTIPLE = 3.0
 # Where a logarithm meets values on a bound, this quantile of the other values' distances from that
 # bound is added first. By judgement: the bound then lies just below the smallest values.
 _OFFSET_QUANTILE = 0.1
+# Derived: a value on a bound may have been packed with a float32 scale, or stored as float32.
+ON_BOUND_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -202,6 +204,14 @@ def check_bounds(bounds: Any) -> Bounds:
     if not low < high:
         raise refusal
     return low, high
+
+
+def onto_bounds(values: Floats, bounds: Bounds) -> Floats:
+    """Return the values, with those that single precision cannot tell from a bound put on it."""
+    values = np.array(values, dtype=float)
+    for bound in filter(np.isfinite, bounds):
+        values[np.abs(values - bound) <= ON_BOUND_RTOL * abs(bound)] = bound
+    return values
 
 
 def _offset(values: Floats, bound: float) -> float:
